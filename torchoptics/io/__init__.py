@@ -1,0 +1,10 @@
+"""Images, tables and YAML as instruments, spreadsheets and editors save them.
+
+The file libraries of the `io` extra are imported when a file first needs them.
+"""
+
+from .files import list_images, read_image, write_image
+from .image import Image
+from .yaml_file import read_yaml
+
+__all__ = ["Image", "list_images", "read_image", "read_yaml", "write_image"]
