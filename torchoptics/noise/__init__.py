@@ -1,0 +1,5 @@
+"""Detection of light."""
+
+from .detector import Detector
+
+__all__ = ["Detector"]

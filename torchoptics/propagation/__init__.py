@@ -1,0 +1,5 @@
+"""Propagation of scalar fields through homogeneous space."""
+
+from .angular_spectrum import AngularSpectrum
+
+__all__ = ["AngularSpectrum"]

@@ -1,0 +1,1 @@
+"""Speed and memory beside peers. Each module has `comparisons(device)`; see `_harness`."""

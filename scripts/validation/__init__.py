@@ -1,0 +1,1 @@
+"""Accuracy against independent references. Each module has `checks()` and may have `figures(folder)`."""

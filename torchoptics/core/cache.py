@@ -1,0 +1,51 @@
+"""The kernel cache."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+T = TypeVar("T")
+
+MAX_ENTRIES = 8
+MAX_BYTES = 2**28
+
+
+def _size(item: Any) -> int:
+    if isinstance(item, Tensor):
+        return item.numel() * item.element_size()
+    if isinstance(item, tuple | list):
+        return sum(map(_size, item))
+    return len(item) if isinstance(item, bytes) else 0
+
+
+class KernelCache:
+    """A layer's most recent kernels: the newest, and as many others as `MAX_ENTRIES` and `MAX_BYTES` allow.
+
+    Copies and pickles start empty.
+    """
+
+    def __init__(self) -> None:
+        self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return KernelCache, ()
+
+    def get(self, key: Hashable, build: Callable[[], T]) -> T:
+        """The entry for `key`, built if it is absent. Entries are tensors or tuples of them."""
+        entry = self._entries.pop(key, None)
+        if entry is not None:
+            self._entries[key] = entry
+            return entry[0]
+        kernel = build()
+        self._entries[key] = kernel, _size(kernel) + _size(key)
+        while len(self) > MAX_ENTRIES or sum(n for _, n in list(self._entries.values())[:-1]) > MAX_BYTES:
+            self._entries.popitem(last=False)
+        return kernel
+
+    def clear(self) -> None:
+        self._entries.clear()

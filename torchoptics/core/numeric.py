@@ -1,0 +1,45 @@
+"""Small numerical forms that keep phases precise and gradients finite."""
+
+import math
+
+import torch
+from torch import Tensor
+
+EDGE_REACH = 0.625
+"""How far from an edge, in samples, `soft_step` is still between 0 and 1."""
+
+
+def phasor(cycles: Tensor, dtype: torch.dtype) -> Tensor:
+    """`exp(2πi cycles)` with real and imaginary parts of `dtype`. Whole cycles go before the cast."""
+    angle = (cycles - cycles.detach().round()).to(dtype) * (2 * math.pi)
+    return torch.complex(torch.cos(angle), torch.sin(angle))
+
+
+def abs2(field: Tensor) -> Tensor:
+    """The squared magnitude, smooth at zero."""
+    if not field.is_complex():
+        return field * field
+    return torch.addcmul(field.real * field.real, field.imag, field.imag)
+
+
+def safe_sqrt(value: Tensor) -> Tensor:
+    """The square root where `value` is positive; elsewhere zero, with zero gradient."""
+    positive = value > 0
+    return torch.where(positive, value, 1.0).sqrt() * positive
+
+
+def soft_step(depth: Tensor) -> Tensor:
+    """The share of a sample that is inside an edge, from its centre's `depth` inside, in samples.
+
+    A ramp one sample wide with rounded corners: the slope is continuous, and a row of samples adds up to
+    the exact length that is covered.
+    """
+    clipped = depth.clamp(-EDGE_REACH, EDGE_REACH)
+    corner = (clipped.abs() - (1 - EDGE_REACH)).clamp(min=0)
+    return 0.5 + clipped - clipped.sign() * corner * corner / (4 * EDGE_REACH - 2)
+
+
+def smooth_step(position: Tensor) -> Tensor:
+    """A taper from 0 at `position` -1 to 1 at +1, with zero slope at both ends."""
+    clipped = position.clamp(-1, 1)
+    return 0.5 + clipped * (0.75 - 0.25 * clipped * clipped)

@@ -1,0 +1,39 @@
+"""Random numbers that depend on the generator alone, not on the precision or the device of the result."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def _source(generator: torch.Generator | None, device: torch.device) -> torch.device:
+    if generator is None:
+        return device
+    if not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be like torch.Generator().manual_seed(0), got {generator!r}.")
+    return device if device.type == "meta" else generator.device
+
+
+def normal(
+    shape: Sequence[int], generator: torch.Generator | None, device: torch.device, dtype: torch.dtype
+) -> Tensor:
+    """Standard normal numbers."""
+    draw = torch.randn(
+        tuple(shape), generator=generator, device=_source(generator, device), dtype=torch.float32
+    )
+    return draw.to(device, dtype, non_blocking=device.type != "cpu")
+
+
+def uniform(
+    shape: Sequence[int], generator: torch.Generator | None, device: torch.device, dtype: torch.dtype
+) -> Tensor:
+    """Numbers in [0, 1), in steps of 2⁻²⁴."""
+    draw = torch.rand(
+        tuple(shape), generator=generator, device=_source(generator, device), dtype=torch.float32
+    )
+    return draw.to(device, dtype, non_blocking=device.type != "cpu")
+
+
+def poisson(mean: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Poisson counts. A generator on another device than `mean` costs a round trip."""
+    return torch.poisson(mean.to(_source(generator, mean.device)), generator).to(mean.device)

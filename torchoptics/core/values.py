@@ -1,0 +1,190 @@
+"""The physical values that one call works with."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import modes
+from .learnable import Learnable
+from .quantity import Held
+
+if TYPE_CHECKING:
+    from .component import Component
+
+C = TypeVar("C")
+
+
+def _names(owner: Component, prefix: str = "") -> Iterator[str]:
+    """The dotted name of everything in `owner` that a call may override."""
+    yield from (prefix + name for name in (*owner._quantities, *owner._slots))
+    for name, part in owner._parts():
+        yield from _names(part, f"{prefix}{name}.")
+
+
+def _route(owner: Component, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Give each override its full dotted name. A short name goes to the least nested match."""
+    known = list(_names(owner))
+    routed = {}
+    for name, value in overrides.items():
+        matches = [path for path in known if f".{path}".endswith(f".{name}")]
+        if not matches:
+            short = sorted({path.rpartition(".")[2] for path in known})
+            close = difflib.get_close_matches(name, short, n=1)
+            advice = f"Did you mean {close[0]!r}?" if close else f"It has: {', '.join(short) or 'none'}."
+            raise TypeError(f"{type(owner).__name__} has no parameter {name!r} to override. {advice}")
+        depth = min(path.count(".") for path in matches)
+        first, *others = (path for path in matches if path.count(".") == depth)
+        if others:
+            raise TypeError(f"{name!r} could be any of {[first, *others]}. Write **{{{first!r}: value}}.")
+        routed[first] = value
+    return routed
+
+
+class Values:
+    """A component's parameters after overrides, checked, with those of its parts.
+
+    Attributes:
+        owner: The component.
+        overrides: What the call changed in it, for handing on to its public methods.
+        device: Where tensors are wanted.
+        dtype: The real type of the result.
+    """
+
+    def __init__(
+        self, owner: Component, overrides: Mapping[str, Any], device: torch.device, dtype: torch.dtype
+    ) -> None:
+        self.owner, self.device, self.dtype = owner, device, dtype
+        self.overrides = _route(owner, overrides) if overrides else {}
+        self._held = {name: self._hold(name) for name in owner._quantities}
+        self._tensors: dict[str, Tensor] = {}
+        self._parts: dict[str, Values] = {}
+        replaced = {n: make(self.overrides[n]) for n, make in owner._slots.items() if n in self.overrides}
+        for name, part in owner._parts(replaced):
+            prefix = name + "."
+            inner = {k.removeprefix(prefix): x for k, x in self.overrides.items() if k.startswith(prefix)}
+            self._parts[name] = Values(part, inner, device, dtype)
+        owner._check(self)
+
+    def _hold(self, name: str) -> Held:
+        quantity, given = self.owner._quantities[name], name in self.overrides
+        held = quantity.accept(name, self.overrides[name]) if given else getattr(self.owner, name)
+        if isinstance(held, Learnable):
+            held = held()
+        if isinstance(held, Tensor):
+            if (array := modes.read(held)) is not None:
+                quantity.check(name, array, trained=held.requires_grad)
+        elif given and held is not None:
+            quantity.check(name, np.asarray(held))
+        return held
+
+    @property
+    def complex_dtype(self) -> torch.dtype:
+        return torch.complex128 if self.dtype == torch.float64 else torch.complex64
+
+    def __contains__(self, name: str) -> bool:
+        """Whether the optional parameter or part `name` is present."""
+        return self._held.get(name) is not None or name in self._parts
+
+    def __getitem__(self, name: str) -> Tensor:
+        """A parameter as a float64 tensor on the device."""
+        if name not in self._tensors:
+            held = self._held[name]
+            if isinstance(held, float):
+                self._tensors[name] = torch.full((), held, dtype=torch.float64, device=self.device)
+            else:
+                tensor = held if isinstance(held, Tensor) else torch.tensor(held, device="cpu")
+                self._tensors[name] = tensor.to(
+                    self.device, torch.float64, non_blocking=self.device.type != "cpu"
+                )
+        return self._tensors[name]
+
+    def plane(self, name: str) -> Tensor:
+        """A scalar parameter with two more dimensions, to broadcast against (..., H, W)."""
+        return self[name].unsqueeze(-1).unsqueeze(-1)
+
+    def part(self, name: str) -> Values:
+        """The values of a part. Use their `owner`, since a call may have replaced the part itself."""
+        return self._parts[name]
+
+    def owner_as(self, kind: type[C]) -> C:
+        """The owner, typed as the class it is known to be."""
+        return cast(C, self.owner)
+
+    def parts(self, name: str) -> list[Values]:
+        """The values of each part in a list of parts."""
+        return [part for path, part in self._parts.items() if path.startswith(name + ".")]
+
+    def host(self, name: str) -> np.ndarray | None:
+        """A parameter's exact value, or None where reading it would stall an accelerator."""
+        held = self._held[name]
+        if not isinstance(held, Tensor):
+            return None if held is None else np.asarray(held)
+        array = modes.read(held)
+        if array is None and name not in self.overrides:
+            array = self.owner._mirror(name)
+        return None if array is None else array.astype(np.float64, copy=False)
+
+    def nominal(self, name: str) -> np.ndarray:
+        """The exact value if `host` has it, else the one last seen when it was set, moved or loaded.
+
+        Good for warnings and for sizes chosen with a margin; not for a crop that must hold all the light.
+        """
+        array = self.host(name)
+        if array is None:
+            array = self.owner._nominal.get(name)
+        return np.asarray(np.nan) if array is None else array
+
+    def varies(self, name: str) -> bool:
+        """Whether a derivative may be asked of this parameter."""
+        held = self._held[name]
+        if not isinstance(held, Tensor):
+            return False
+        return (held.requires_grad and torch.is_grad_enabled()) or modes.transforming()
+
+    def names(self) -> list[str]:
+        """The owner's parameters and parts."""
+        return [*self._held, *self._parts]
+
+    def _shapes(self, names: Sequence[str] | None) -> Iterator[tuple[str, tuple[int, ...]]]:
+        for name in self.names() if names is None else names:
+            if name in self._parts:
+                yield from self._parts[name]._shapes(None)
+            elif isinstance(held := self._held.get(name), Tensor | np.ndarray):
+                yield name, tuple(held.shape[: held.ndim - self.owner._quantities[name].axes])
+
+    def batch_shape(self, leading: Sequence[int] = (), names: Sequence[str] | None = None) -> tuple[int, ...]:
+        """The leading dimensions of the result: the input's, broadcast with those of the parameters."""
+        batch = tuple(leading)
+        for name, shape in self._shapes(names):
+            try:
+                batch = np.broadcast_shapes(batch, shape)
+            except ValueError:
+                raise ValueError(
+                    f"{name} has batch shape {shape}, which does not broadcast against the leading "
+                    f"dimensions {batch} of the input and the other parameters. For (B, C, H, W), use "
+                    "shape (C,) for one value per channel and (B, 1) for one per sample."
+                ) from None
+        return batch
+
+    def key(self, names: Sequence[str] | None = None) -> Hashable | None:
+        """What a kernel made from these values depends on, or None if it must not be cached."""
+        items: list[Hashable] = [self.owner._revision, tuple(self._parts)]
+        for name in self.names() if names is None else names:
+            held = self._held.get(name)
+            if name in self._parts:
+                items.append(self._parts[name].key())
+                if items[-1] is None:
+                    return None
+            elif held is None or isinstance(held, float):
+                items.append(held)
+            elif self.varies(name) or (array := self.host(name)) is None:
+                return None
+            else:
+                items.append((array.shape, array.tobytes()))
+        return tuple(items)

@@ -1,0 +1,139 @@
+"""The pupil function."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..core.component import Component, PartOf
+from ..core.grid import Grid, as_grid
+from ..core.limits import check_array
+from ..core.numeric import phasor, soft_step
+from ..core.quantity import LENGTH, WAVELENGTH, Quantity, Value
+from ..core.values import Values
+from .disc import Cell, Disc, sample_disc
+from .terms import PupilTerm, ZernikeSeries, as_series
+
+
+class PupilSamples(NamedTuple):
+    """A sampled pupil before its wavefront is turned into phase.
+
+    Attributes:
+        disc: The unit disc, with the points at which to evaluate further aberrations.
+        amplitude: The mean transmission of each cell, complex if there is a phase mask.
+        power: The mean squared transmission of each cell. Its excess over `|amplitude|²` is light that
+            detail finer than a cell sends outside the sampled field of view.
+        path: Optical path in metres, float64.
+    """
+
+    disc: Disc
+    amplitude: Tensor
+    power: Tensor
+    path: Tensor
+
+    def field(self, wavelength: Tensor, dtype: torch.dtype, extra_path: Tensor | float = 0.0) -> Tensor:
+        """The complex pupil for a vacuum `wavelength` (..., 1, 1), with parts of the real `dtype`."""
+        wave = phasor((self.path + extra_path) / wavelength, dtype)
+        return wave * self.amplitude.to(wave.dtype if self.amplitude.is_complex() else dtype)
+
+
+def _as_terms(terms: Any) -> nn.ModuleList:
+    items = [terms] if isinstance(terms, PupilTerm) else list(terms or ())
+    return nn.ModuleList(map(PartOf("Each of terms", PupilTerm), items))  # type: ignore[arg-type]
+
+
+def _overlap(centres: Tensor, cell: Tensor | float, pixels: int) -> Tensor:
+    """The share (..., N, pixels) of each cell at `centres` (..., N, 1) that each pixel of a mask takes.
+
+    The mask spans [-1, 1], and its outer pixels continue beyond that.
+    """
+    borders = torch.arange(1, pixels, dtype=torch.float64, device=centres.device) * (2 / pixels) - 1
+    below = soft_step((borders - centres) / cell)
+    start = below.new_zeros((*below.shape[:-1], 1))
+    return torch.diff(below, prepend=start, append=start + 1)
+
+
+def average_mask(mask: Tensor, y: Tensor, x: Tensor, cell: Cell) -> Tensor:
+    """The mean over each cell of a pixelated `mask` that spans the square around the unit disc."""
+    rows, columns = _overlap(y, cell[0], mask.shape[-2]), _overlap(x.mT, cell[1], mask.shape[-1])
+    return rows.to(mask.dtype) @ mask @ columns.mT.to(mask.dtype)
+
+
+class Pupil(Component):
+    """A round pupil with an anti-aliased rim: `A exp(i (2π W/λ + φ))`.
+
+    The instrument sets its size, so everything here is in units of its radius.
+
+    Args:
+        zernike: The wavefront `W` in metres of optical path: `{Noll index: RMS coefficient}`, or an array
+            (..., J) for Noll 1 to J.
+        phase: A mask `φ` (..., M, N) in radians. Its pixels tile the square around the pupil and are each
+            uniform, as on a spatial light modulator.
+        amplitude: A mask `A` (..., M, N), laid out in the same way, at any resolution.
+        terms: Further sources of optical path, such as a rough mirror.
+
+    >>> pupil = Pupil(zernike={4: 50e-9})
+    >>> field = pupil(Grid(64, 1e-4), radius=3e-3, wavelength=500e-9)
+    >>> round(float(field[32, 32].angle()), 3)  # -2π √3 · 50/500
+    -1.088
+    """
+
+    def __init__(
+        self,
+        zernike: Mapping[int, Value] | Value | None = None,
+        *,
+        phase: Value | None = None,
+        amplitude: Value | None = None,
+        terms: Sequence[PupilTerm] = (),
+    ) -> None:
+        super().__init__()
+        self._declare_part("zernike", zernike, as_series)
+        self._declare("phase", phase, Quantity("rad", optional=True, axes=2))
+        self._declare("amplitude", amplitude, Quantity(optional=True, axes=2))
+        self._declare_part("terms", terms, _as_terms)
+
+    def forward(self, grid: Grid, radius: Value, wavelength: Value, **overrides: Any) -> Tensor:
+        """The complex transmission (..., H, W) on `grid`, for a pupil of `radius` about the axis."""
+        v, samples = _Placed(self, radius, wavelength)._sample(grid, overrides)
+        return samples.field(v.plane("wavelength"), v.dtype)
+
+    def wavefront(self, grid: Grid, radius: Value, **overrides: Any) -> Tensor:
+        """The optical path `W` (..., H, W) in metres, zero outside the pupil. The phase mask is not in it."""
+        v, samples = _Placed(self, radius, 1e-6)._sample(grid, overrides)
+        return (samples.path * (samples.disc.coverage > 0)).to(v.dtype)
+
+    def _sample(self, v: Values, y: Tensor, x: Tensor, cell: Cell) -> PupilSamples:
+        """Sample at `y` (..., H, 1) and `x` (..., 1, W) with cells `(dy, dx)`, all float64 pupil radii."""
+        disc = sample_disc(y, x, cell)
+        amplitude = power = disc.coverage
+        if "amplitude" in v:
+            amplitude = amplitude * average_mask(v["amplitude"], y, x, cell)
+            power = power * average_mask(v["amplitude"] ** 2, y, x, cell)
+        if "phase" in v:
+            amplitude = amplitude * average_mask(torch.exp(1j * v["phase"]), y, x, cell)
+        path = y.new_zeros(())
+        if "zernike" in v:
+            series = v.part("zernike")
+            path = series.owner_as(ZernikeSeries)._path(series, disc.y, disc.x)
+        for term in v.parts("terms"):
+            path = path + term.owner_as(PupilTerm)._path(term, y, x)
+        return PupilSamples(disc, amplitude, power, path)
+
+
+class _Placed(Component):
+    """A pupil with the size and wavelength that an instrument would give it."""
+
+    def __init__(self, pupil: Pupil, radius: Value, wavelength: Value) -> None:
+        super().__init__()
+        self.pupil, self._anchor = pupil, pupil._anchor
+        self._declare("radius", 1.0, LENGTH)
+        self._declare("wavelength", 1e-6, WAVELENGTH)
+        self._placement = {"radius": radius, "wavelength": wavelength}
+
+    def _sample(self, grid: Grid, overrides: dict[str, Any]) -> tuple[Values, PupilSamples]:
+        v = self._values(self._placement | overrides)
+        check_array("The pupil", v.batch_shape() + as_grid(grid).shape, "Use a smaller grid or batch")
+        (y, x), radius = grid.coordinates(v.device), v.plane("radius")
+        cell = grid.spacing[0] / radius, grid.spacing[1] / radius
+        return v, self.pupil._sample(v.part("pupil"), y / radius, x / radius, cell)

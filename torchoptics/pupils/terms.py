@@ -1,0 +1,84 @@
+"""Contributions to a pupil's wavefront."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.component import Component
+from ..core.quantity import Quantity, count
+from ..core.values import Values
+from .zernike import zernike_modes, zernike_stack
+
+_COEFFICIENT = Quantity(
+    "m",
+    at_least=-1e-2,
+    at_most=1e-2,
+    typical=1e-7,
+    hint="Zernike coefficients are optical paths in metres: write 50e-9 for 50 nm RMS.",
+)
+
+
+class PupilTerm(Component):
+    """Something that adds optical path to a `Pupil`, through its `terms`."""
+
+    def _path(self, v: Values, y: Tensor, x: Tensor) -> Tensor:
+        """Metres of path (..., H, W) at `y` (..., H, 1) and `x` (..., 1, W), in pupil radii.
+
+        The points form an even grid that may reach past the rim, where the path must stay finite.
+        """
+        raise NotImplementedError
+
+
+class ZernikeSeries(Component):
+    """Zernike coefficients: a parameter `z<j>` for each given index, or `coefficients` for Noll 1 to J."""
+
+    def __init__(self, coefficients: Any) -> None:
+        super().__init__()
+        self._indices: list[int] | None = None
+        if isinstance(coefficients, Mapping):
+            # JSON and command lines turn integer keys into strings.
+            items = {int(j) if str(j).isdecimal() else j: value for j, value in coefficients.items()}
+            self._indices = sorted(count("A Noll index", j) for j in items)
+            for index in self._indices:
+                self._declare(f"z{index}", items[index], _COEFFICIENT)
+        else:
+            self._declare("coefficients", coefficients, replace(_COEFFICIENT, axes=1))
+
+    def __getitem__(self, index: int) -> Any:
+        """The coefficient of a Noll index, as it was given."""
+        if self._indices is not None:
+            return getattr(self, f"z{index}", 0.0)
+        held: Any = self.coefficients
+        return (held() if callable(held) else held)[..., count("A Noll index", index) - 1]
+
+    __iter__ = None
+
+    def _table(self, v: Values) -> tuple[list[int], Tensor]:
+        """The Noll indices and their coefficients (..., J)."""
+        if self._indices is None:
+            return list(range(1, v["coefficients"].shape[-1] + 1)), v["coefficients"]
+        return self._indices, torch.stack(torch.broadcast_tensors(*(v[f"z{j}"] for j in self._indices)), -1)
+
+    def _path(self, v: Values, y: Tensor, x: Tensor) -> Tensor:
+        """Metres of path at any points (..., H, W) of the unit disc."""
+        indices, coefficients = self._table(v)
+        shape = torch.broadcast_shapes(y.shape, x.shape)
+        if len(shape) == 2 and coefficients.ndim > 1 and len(indices) * shape.numel() <= 2**24:
+            return torch.tensordot(coefficients, zernike_stack(indices, y, x), 1)
+        weights = coefficients.unsqueeze(-1).unsqueeze(-1).unbind(-3)
+        path = y.new_zeros(())
+        for position, mode in zernike_modes(indices, y, x):
+            path = torch.addcmul(path, weights[position], mode)
+        return path
+
+
+def as_series(value: Any) -> ZernikeSeries | None:
+    """Read the `zernike` argument."""
+    if value is None or (isinstance(value, Mapping) and not value):
+        return None
+    if isinstance(value, int | float):
+        raise ValueError(f"zernike must map Noll indices to metres, such as {{4: 50e-9}}, got {value!r}.")
+    return value if isinstance(value, ZernikeSeries) else ZernikeSeries(value)
