@@ -1,6 +1,7 @@
 """The one place where the bytes of a text file become text."""
 
 import codecs
+import re
 from pathlib import Path
 
 from .errors import ContentError
@@ -38,10 +39,6 @@ def read_text(path: Path, encoding: str | None) -> str:
         raise ContentError(f"byte {error.start} is not valid {name}. Save the file again as UTF-8.") from None
     if "\0" in text:
         raise ContentError("this is a binary or damaged file, not text. Save it again as UTF-8 text.")
-    return (
-        text.replace("\ufeff", "")
-        .rstrip("\x1a")
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-    )
+    text = re.sub("\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    fenced = re.fullmatch(r"(\s*)```\w*(\n.*\n)```\s*", text, flags=re.DOTALL)  # pasted from Markdown
+    return fenced[1] + fenced[2] if fenced else text

@@ -19,6 +19,7 @@ _FLOAT = re.compile(
 )
 _SEPARATED = re.compile(r"[-+]?(?:[0-9][0-9.eE+-]*)?(?:[,;] *[-+]?[0-9][0-9.eE+-]*)+")
 _GROUPED = re.compile(r"[-+]?[0-9]{1,3}(?:[ '’][0-9]{3})+(?:[.,][0-9]+)?")
+_HIDDEN_SPACE = re.compile("[\u00a0\u2009\u202f\u200b\u3000]")
 _POINTLESS = re.compile(r"[0-9]+(?:[eE][-+]?[0-9]+)?")
 
 
@@ -92,6 +93,9 @@ def _syntax_error(error: Any, text: str) -> ContentError:
         fix = "Put text with backslashes in single quotes."
     elif "single document" in problem:
         fix = "Keep one document in the file."
+    elif hidden := _HIDDEN_SPACE.search(text):
+        number = text.count("\n", 0, hidden.start()) + 1
+        fix = f"Line {number} holds a non-breaking or invisible space: type a plain one."
     else:
         fix = "Check the indentation, colons and quotes here and above; a title needs a # in front."
     return ContentError(f"line {mark.line + 1} ({''.join(line).strip()[:60]!r}): {problem}. {fix}")
@@ -123,7 +127,7 @@ def _check_scalar(node: Any) -> None:
         )
     if node.style is not None or node.tag != _TAG + "str":
         return
-    if re.search("[\u00a0\u2009\u202f\u200b\u3000]", value):
+    if _HIDDEN_SPACE.search(value):
         raise _at(
             node, f"{value!r} holds a non-breaking or invisible space. Type a plain space, or quote it."
         )
