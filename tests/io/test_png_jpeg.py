@@ -1,4 +1,5 @@
 import struct
+import sys
 import zlib
 
 import numpy as np
@@ -100,12 +101,24 @@ def test_print_resolution_is_no_pixel_size(tmp_path, suffix, dpi):
     assert read_image(tmp_path / f"a{suffix}").pixel_size is None
 
 
-def test_animations_and_deep_jpeg_are_refused(tmp_path):
+def test_animations_and_deep_jpeg_without_a_codec_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "imagecodecs", None)
     Pillow.fromarray(RGB).save(tmp_path / "a.png", save_all=True, append_images=[Pillow.fromarray(~RGB)])
     with pytest.raises(ValueError, match="animated"):
         read_image(tmp_path / "a.png")
     path = tmp_path / "a.jpg"
     Pillow.fromarray(RGB).save(path)
     path.write_bytes(path.read_bytes().replace(b"\xff\xc0\0\x11\x08", b"\xff\xc1\0\x11\x0c"))
-    with pytest.raises(ValueError, match="more than 8 bits"):
+    with pytest.raises(ValueError, match=r"12 bits.*pip install imagecodecs"):
         read_image(path)
+
+
+@pytest.mark.parametrize("bits", [12, 16])
+def test_deep_jpeg_with_imagecodecs(tmp_path, bits):
+    codecs = pytest.importorskip("imagecodecs")
+    data = np.random.default_rng(0).integers(0, 2**bits, (9, 11), np.uint16)
+    (tmp_path / "a.jpg").write_bytes(codecs.jpeg8_encode(data, lossless=True, bitspersample=bits))
+    image = read_image(tmp_path / "a.jpg")
+    assert np.array_equal(image.data, data) and image.full_scale == 2**bits - 1
+    with pytest.raises(ValueError, match="past the limit"):
+        read_image(tmp_path / "a.jpg", max_pixels=98)

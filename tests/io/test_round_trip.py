@@ -1,3 +1,5 @@
+import errno
+
 import numpy as np
 import pytest
 import tifffile
@@ -110,6 +112,18 @@ def test_what_does_not_fit_is_refused_and_the_old_file_stays(tmp_path, name, dat
     (tmp_path / name).write_bytes(b"old")
     with pytest.raises(ValueError, match=f"{name}: .*{cause}"):
         write_image(tmp_path / name, data, **options)
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_full_disk_is_reported_and_the_old_file_stays(tmp_path, monkeypatch):
+    def fail(path, *args, **options):
+        path.write_bytes(b"II")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(tifffile, "imwrite", fail)
+    (tmp_path / "a.tif").write_bytes(b"old")
+    with pytest.raises(OSError, match=r"No space left.*a\.tif"):
+        write_image(tmp_path / "a.tif", np.eye(2))
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
 
 

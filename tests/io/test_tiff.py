@@ -113,6 +113,11 @@ def test_imagej_stack_with_a_single_directory(path):
     assert np.array_equal(image.data, STACK) and image.pixel_size is None
 
 
+def test_imagej_signed_16_bit(path):
+    tifffile.imwrite(path, STACK[0], imagej=True, metadata={"cf": 0, "c0": -32768.0, "c1": 1.0})
+    assert np.array_equal(read_image(path).data, STACK[0].astype(int) - 32768)
+
+
 def test_ome_sizes_and_units(path):
     sizes = {"PhysicalSizeX": 130, "PhysicalSizeXUnit": "nm", "PhysicalSizeY": 0.26, "PhysicalSizeZ": 0.3}
     tifffile.imwrite(path, STACK, ome=True, photometric="minisblack", metadata={"axes": "ZYX", **sizes})

@@ -186,8 +186,12 @@ def write_image(
         )
         if file.is_dir():
             raise ContentError("this is a folder. Name a file.")
-        with atomic_path(file) as draft:
-            writer(draft, image)
+        try:
+            with atomic_path(file) as draft:
+                writer(draft, image)
+        except OSError as error:  # it names the draft, or no file at all
+            reason = f"{error.strerror or error}. Check the free space and permissions for"
+            raise OSError(error.errno, reason, str(file)) from error
 
 
 def _as_array(data: Any) -> np.ndarray:

@@ -1,25 +1,56 @@
 """JPEG, which is read only."""
 
+import importlib
+import struct
 from pathlib import Path
+
+import numpy as np
 
 from ..core.extras import require
 from . import pillow
 from .errors import ContentError
 from .image import Image, check_size, upright
 
+_FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+
 
 def read(path: Path, max_pixels: int) -> Image:
-    """Read an 8-bit gray, colour or CMYK JPEG."""
+    """Read a gray, colour or CMYK JPEG."""
     try:
         picture = require("PIL.JpegImagePlugin", "io").JpegImageFile(path)
     except SyntaxError as error:
-        if "-bit layers" in str(error):
-            raise ContentError(
-                "Pillow cannot decode JPEG with more than 8 bits. Export the image as TIFF or PNG."
-            ) from None
-        raise
+        if "-bit layers" not in str(error):
+            raise
+        return _read_deep(path.read_bytes(), max_pixels)
     with picture:
         check_size(picture.size[::-1], max_pixels)
-        data = pillow.decode(picture.convert("RGB") if picture.mode == "CMYK" else picture)
-        image = Image(data, "SYX", 255.0) if len(data) == 3 else Image(data[0], "YX", 255.0)
-        return upright(image, pillow.orientation(picture))
+        samples = pillow.decode(picture.convert("RGB") if picture.mode == "CMYK" else picture)
+        return upright(_image(samples, 8), pillow.orientation(picture))
+
+
+def _image(samples: np.ndarray, bits: int) -> Image:
+    if len(samples) == 1:
+        return Image(samples[0], "YX", 2.0**bits - 1)
+    return Image(samples, "SYX" if len(samples) == 3 else "CYX", 2.0**bits - 1)
+
+
+def _read_deep(raw: bytes, max_pixels: int) -> Image:
+    """Read 12-bit and lossless 16-bit JPEG, which Pillow cannot, with imagecodecs."""
+    at, exif = 2, require("PIL.Image", "io").Exif()
+    while raw[at + 1] not in _FRAME_MARKERS:
+        end = at + 2 + int.from_bytes(raw[at + 2 : at + 4], "big")
+        if raw.startswith(b"Exif\0\0", at + 4):
+            exif.load(raw[at + 4 : end])
+        at = end
+    bits, height, width = struct.unpack_from(">BHH", raw, at + 4)
+    check_size((height, width), max_pixels)
+    try:
+        codecs = importlib.import_module("imagecodecs")
+    except ImportError:
+        raise ContentError(
+            f"a JPEG of {bits} bits needs another package. Run `pip install imagecodecs`, or export a TIFF."
+        ) from None
+    if b"\xff\xd9" not in raw[at:]:  # the decoder would make up the missing rows
+        raise EOFError("it ends early")
+    samples = np.atleast_3d(codecs.jpeg_decode(raw)).transpose(2, 0, 1)
+    return upright(_image(samples, bits), exif.get(0x0112))

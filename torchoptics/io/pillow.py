@@ -7,7 +7,7 @@ import numpy as np
 from ..core.extras import require
 from .image import bands
 
-_SHARED_MODES = {"L": np.dtype("u1"), "P": np.dtype("u1"), "I;16": np.dtype("<u2")}
+_SHARED_MODES = {"L": "u1", "P": "u1", "I;16": "<u2"}
 
 
 def decode(picture: Any) -> np.ndarray:

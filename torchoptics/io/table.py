@@ -88,7 +88,9 @@ def read_table(
 def _lines(text: str) -> tuple[dict[int, str], dict[int, str], str | None]:
     """The lines with content and the comments, by line number, and the delimiter that Excel may declare."""
     text = _WRAPPED_CELL.sub(lambda cell: cell[0].replace("\n", "\v"), text).translate(MINUS_SIGNS)
-    lines, comments, declared, number = {}, {}, None, 0
+    lines: dict[int, str] = {}
+    comments: dict[int, str] = {}
+    declared, number = None, 0
     for line in text.split("\n"):
         number += 1 + line.count("\v")
         comment = _COMMENT.search(line)

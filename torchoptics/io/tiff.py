@@ -128,6 +128,10 @@ def _interpret(data: np.ndarray, axes: str, page: Any, file: Any) -> Image:
             data, alpha = data[..., 0, :, :], None if alpha is None else alpha[..., 0, :, :]
         else:
             tail = "SYX" if data.shape[-3] == colors else "CYX"
+    line = [(file.imagej_metadata or {}).get(key) for key in ("cf", "c0", "c1")]
+    if data.dtype == np.uint16 and line == [0, -32768, 1]:  # how ImageJ stores signed 16-bit values
+        data ^= np.uint16(0x8000)
+        data, scale = data.view(np.int16), 32767.0
     # In ImageJ a lookup table, inverted or coloured, is only a way to show the measured values.
     if photometric == _PALETTE and not file.is_imagej:
         palette = page.colormap

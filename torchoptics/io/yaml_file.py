@@ -83,6 +83,8 @@ def _at(node: Any, message: str) -> ContentError:
 
 def _syntax_error(error: Any, text: str) -> ContentError:
     mark, start = error.problem_mark or error.context_mark, error.context_mark
+    if "expected ':'" in error.problem:  # noticed only on the line after the one at fault
+        mark, start = start, None
     line = text.split("\n")[mark.line : mark.line + 1]
     problem = f"{error.context} from line {start.line + 1}, {error.problem}" if start else error.problem
     if "'\\t'" in problem:
@@ -106,7 +108,7 @@ def _check(node: Any, sizes: dict[int, int]) -> int:
     if id(node) not in sizes:
         if node.id == "scalar":
             _check_scalar(node)
-            children = []
+            children: list[Any] = []
         else:
             children = node.value if node.id == "sequence" else list(itertools.chain(*node.value))
         sizes[id(node)] = 1 + sum(_check(child, sizes) for child in children)
