@@ -103,9 +103,16 @@ class Pupil(Component):
         v, samples = _Placed(self, radius, 1e-6)._sample(grid, overrides)
         return (samples.path * (samples.disc.coverage > 0)).to(v.dtype)
 
-    def _sample(self, v: Values, y: Tensor, x: Tensor, cell: Cell) -> PupilSamples:
-        """Sample at `y` (..., H, 1) and `x` (..., 1, W) with cells `(dy, dx)`, all float64 pupil radii."""
+    def _sample(
+        self, v: Values, y: Tensor, x: Tensor, cell: Cell, outline: Tensor | None = None
+    ) -> PupilSamples:
+        """Sample at `y` (..., H, 1) and `x` (..., 1, W) with cells `(dy, dx)`, all float64 pupil radii.
+
+        An `outline`, the coverage of some other aperture, takes the place of the round rim.
+        """
         disc = sample_disc(y, x, cell)
+        if outline is not None:
+            disc = disc._replace(coverage=outline)
         amplitude = power = disc.coverage
         if "amplitude" in v:
             amplitude = amplitude * average_mask(v["amplitude"], y, x, cell)
