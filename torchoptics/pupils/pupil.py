@@ -104,13 +104,14 @@ class Pupil(Component):
         return (samples.path * (samples.disc.coverage > 0)).to(v.dtype)
 
     def _sample(
-        self, v: Values, y: Tensor, x: Tensor, cell: Cell, outline: Tensor | None = None
+        self, v: Values, y: Tensor, x: Tensor, cell: Cell, outline: Tensor | None = None, disc: Disc | None = None
     ) -> PupilSamples:
         """Sample at `y` (..., H, 1) and `x` (..., 1, W) with cells `(dy, dx)`, all float64 pupil radii.
 
-        An `outline`, the coverage of some other aperture, takes the place of the round rim.
+        An `outline`, the coverage of some other aperture, takes the place of the round rim. A caller that
+        applies the rim itself gives a wider `disc`.
         """
-        disc = sample_disc(y, x, cell)
+        disc = sample_disc(y, x, cell) if disc is None else disc
         if outline is not None:
             disc = disc._replace(coverage=outline)
         amplitude = power = disc.coverage
