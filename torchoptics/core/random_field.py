@@ -188,9 +188,9 @@ class RandomField:
         return 1 + ((column > 0) & (2 * column < self.lattice.shape[1]))
 
     def _graded(self, count: int, device: torch.device) -> tuple[Tensor, Tensor]:
-        """Gauss nodes in the cube root of the frequency, where a steep power law becomes smooth."""
+        """Gauss nodes in the fifth root of the frequency, where a steep power law becomes smooth."""
         nodes, weights = gauss_nodes(count, device)
-        return _REACH * self.cutoff * nodes**3, 3 * _REACH * self.cutoff * nodes**2 * weights
+        return _REACH * self.cutoff * nodes**5, 5 * _REACH * self.cutoff * nodes**4 * weights
 
     def _lattice_power(self, psd: PSD, device: torch.device) -> Tensor:
         fy, fx = self._frequencies(device)
