@@ -1,0 +1,143 @@
+"""The density of rays around a focus, and the body that it fills."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core import modes
+from ..core.grid import Grid, as_grid
+from ..core.limits import check_array, warn
+from ..core.quantity import DISTANCE, POSITIVE, Value, choice, number
+from .arrays import bracket, constant
+from .rays import Rays
+
+
+class FocalBody(NamedTuple):
+    """The imperfect focal body: its voxels `mask` (..., Z, H, W), and its `volume` (...) in m³."""
+
+    mask: Tensor
+    volume: Tensor
+
+
+def _planes(z: Value, device: torch.device) -> Tensor:
+    held = DISTANCE.accept("z", z)
+    held = held() if callable(held) else held
+    planes = held.to(device, torch.float64) if isinstance(held, Tensor) else constant(held, device)
+    if planes.ndim > 1:
+        raise ValueError(f"z must be a number or a list of planes, got shape {tuple(planes.shape)}.")
+    if (seen := modes.read(planes)) is not None:
+        DISTANCE.check("z", seen)
+    return planes
+
+
+def _bin(points: Tensor, grid: Grid) -> Tensor:
+    """Share points (..., N, 2) among their four nearest samples. A border catches those that miss."""
+    (rows, down), (columns, right) = (
+        bracket((c - offset) / step + (n // 2 + 1), n + 2)
+        for c, offset, step, n in zip(points.unbind(-1), grid.offset, grid.spacing, grid.shape, strict=True)
+    )
+    height, width = (n + 2 for n in grid.shape)
+    counts = points.new_zeros((*points.shape[:-2], height * width))
+    for i, row_share in enumerate((1 - down, down)):
+        for j, column_share in enumerate((1 - right, right)):
+            counts = counts.scatter_add(-1, (rows + i) * width + columns + j, row_share * column_share)
+    return counts.unflatten(-1, (height, width)).narrow(-2, 1, height - 2).narrow(-1, 1, width - 2)
+
+
+@modes.eager
+def focal_density(rays: Rays, grid: Grid, z: Value = 0.0) -> Tensor:
+    """The share of the rays that crosses unit area, in 1/m² and float64: (..., Z, H, W), or (..., H, W).
+
+    Each ray is shared among its four nearest samples, so the density is differentiable. Rays that miss the
+    grid are not counted.
+
+    Args:
+        rays: From `trace_paraboloid`.
+        grid: The sampling of each plane.
+        z: A list of planes or a single one, in metres beyond the ideal focus.
+    """
+    if not isinstance(rays, Rays):
+        raise TypeError(f"rays must be the result of trace_paraboloid, got {type(rays).__name__}.")
+    planes, (*batch, total, _) = _planes(z, rays.origin.device), rays.origin.shape
+    check_array("The focal density", (*batch, planes.numel(), *as_grid(grid).shape), "Use fewer samples")
+    counts = torch.stack([_bin(rays.at(plane), grid) for plane in planes.reshape(-1).unbind()], -3)
+    return (counts if planes.ndim else counts.squeeze(-3)) / (total * grid.cell_area)
+
+
+@modes.eager
+def focal_body(
+    density: Tensor, grid: Grid, z: Value, *, threshold: float = 0.5, relative: bool = True
+) -> FocalBody:
+    """Where a `focal_density` (..., Z, H, W) reaches a threshold, and the volume of that region.
+
+    Args:
+        density, grid, z: The density and its sampling. Each plane reaches half-way to its neighbours.
+        threshold: A share of the highest density in the volume or, if not `relative`, a density in 1/m².
+        relative: Which of the two.
+    """
+    if not isinstance(density, Tensor):
+        raise TypeError(f"density must be a tensor from focal_density, got {type(density).__name__}.")
+    planes = _planes(z, density.device).reshape(-1)
+    if density.shape[-3:] != (wanted := (len(planes), *as_grid(grid).shape)):
+        raise ValueError(f"density has shape {tuple(density.shape)}, but z and the grid make it {wanted}.")
+    steps = modes.read(planes.diff())
+    if len(planes) < 3 or (steps is not None and not ((steps > 0).all() or (steps < 0).all())):
+        raise ValueError(f"z must be three or more planes in order, got {planes.tolist()}.")
+    level: Tensor | float = number("threshold", threshold, POSITIVE)
+    if choice("relative", relative, (True, False)):
+        if threshold > 1:
+            raise ValueError(f"threshold={threshold:g} is a share of the peak. For 1/m², use relative=False.")
+        level = level * density.amax((-3, -2, -1), keepdim=True)
+    mask = (density >= level) & (density > 0)
+    if (seen := modes.read(mask)) is not None:
+        _check_body(seen)
+    thickness = torch.gradient(planes)[0].abs()
+    return FocalBody(mask, (mask.sum((-2, -1)) * thickness).sum(-1) * grid.cell_area)
+
+
+def _check_body(mask: np.ndarray) -> None:
+    for axis, name in zip((-3, -2, -1), "zyx", strict=True):
+        filled = np.moveaxis(mask, axis, -3).any((-2, -1))
+        across = filled.sum(-1)
+        if filled[..., 0].any() or filled[..., -1].any():
+            warn(
+                f"focal_body: the body reaches the end of the {filled.shape[-1]} samples along {name}, so "
+                "its volume is too small. Cover at least twice the range."
+            )
+            return
+        if ((across > 0) & (across < 3)).any():
+            warn(
+                f"focal_body: the body spans {across[across > 0].min()} sample(s) along {name}, so its "
+                "volume is that of the sampling. Use steps a quarter as long."
+            )
+            return
+
+
+@modes.eager
+def cross_correlation(first: Tensor, second: Tensor, *, dim: int | Sequence[int] | None = None) -> Tensor:
+    """The normalised cross-correlation of two densities at zero shift, after removing their means.
+
+    It is 1 where they differ only in scale and offset. `dim` names the dimensions to compare; by default all.
+
+    >>> round(float(cross_correlation(torch.arange(4.0), 3 - torch.arange(4.0))), 6)
+    -1.0
+    """
+    for density in (first, second):
+        if not isinstance(density, Tensor) or density.is_complex():
+            raise TypeError(f"cross_correlation takes two real tensors, got {density!r}.")
+    if not all(a == b for a, b in zip(first.shape[::-1], second.shape[::-1], strict=False)):
+        raise ValueError(
+            f"The densities have shapes {tuple(first.shape)} and {tuple(second.shape)}. Sample both alike."
+        )
+    over = dim if dim is None or isinstance(dim, int) else tuple(dim)
+    a, b = (t - t.mean(over, keepdim=True) for t in torch.broadcast_tensors(first.double(), second.double()))
+    norm = (a * a).sum(over).sqrt() * (b * b).sum(over).sqrt()
+    if (seen := modes.read(norm)) is not None and not ((seen > 0) & (seen < math.inf)).all():
+        raise ValueError(
+            "A density is constant or not finite, so it has no correlation. Do the rays hit the grid?"
+        )
+    return ((a * b).sum(over) / norm).to(torch.result_type(1.0 * first, second))
