@@ -1,0 +1,4 @@
+"""Experiments on top of `torchoptics`, and the `torchoptics` command.
+
+Nothing is imported here, so that `torchoptics --help` starts at once and works without the extras.
+"""

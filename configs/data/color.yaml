@@ -1,0 +1,5 @@
+defaults:
+  - gray
+  - _self_
+
+channels: 3

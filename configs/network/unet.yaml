@@ -1,0 +1,4 @@
+_target_: torchoptics_train.networks.UNet
+channels: ${data.channels}
+width: 24
+depth: 2

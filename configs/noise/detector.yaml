@@ -1,0 +1,3 @@
+_target_: torchoptics.noise.Detector
+photons: 1000  # electrons per unit intensity, which is the brightest pixel of each image
+read_noise: 2.0  # electrons RMS

@@ -1,0 +1,2 @@
+_target_: torchoptics_train.tasks.Deconvolution
+border: 16  # pixels around each held-out tile that are not scored

@@ -1,0 +1,76 @@
+import pytest
+import torch
+from torchoptics_train.build import build
+from torchoptics_train.cli import main
+from torchoptics_train.config import compose
+from torchoptics_train.fitting import Experiment
+from torchoptics_train.groups import config_groups
+from torchoptics_train.model import Model
+
+OPTIONS = [f"{group}={option}" for group, options in config_groups().items() for option in options]
+
+
+@pytest.mark.parametrize("choice", OPTIONS)
+def test_every_option_builds_and_gives_gradients(choice, own_scenes):
+    config = compose("train", [choice, f"data.root={own_scenes}", "data.batch_size=1"])
+    assert isinstance(build(config["trainer"], "trainer", logger=False).max_steps, int)
+    data = build(config["data"], "data")
+    experiment = Experiment(Model(config, data.shape), data, 1, None)
+    experiment.loss_on(data.training_batch(), torch.Generator()).backward()
+    gradients = [parameter.grad for parameter in experiment.parameters()]
+    assert all(gradient.isfinite().all() for gradient in gradients)
+    assert any(gradient.any() for gradient in gradients)
+
+
+def test_overrides_set_add_and_delete():
+    edits = [
+        "optics.na=0.5",
+        "optics.pupil.zernike={4:1e-8}",
+        "optics.pupil.zernike.6=2e-8",
+        "data.channels=3",
+    ]
+    config = compose("train", [*edits, "+optics.boundary=zero", "~noise.read_noise", "~data.transforms.0"])
+    assert config["optics"]["na"] == 0.5
+    assert config["optics"]["pupil"]["zernike"] == {4: 1e-8, 6: 2e-8}
+    assert config["optics"]["boundary"] == "zero"
+    assert "read_noise" not in config["noise"]
+    assert len(config["data"]["transforms"]) == 1
+    assert config["network"]["channels"] == 3
+
+
+@pytest.mark.parametrize("name", ["Bilder für Jörg", "run (2), final", "it's", "a=b", "图像"])
+def test_file_names_need_no_quoting(name):
+    assert compose("train", [f"data.root=/data/{name}"])["data"]["root"] == f"/data/{name}"
+
+
+def test_a_new_target_sheds_the_old_arguments_in_any_order():
+    config = compose("train", ["network.size=3", "network._target_=mine.Net"])
+    assert config["network"] == {"_target_": "mine.Net", "size": 3}
+
+
+def test_a_file_lies_between_the_defaults_and_the_command_line(tmp_path):
+    file = tmp_path / "mine.yaml"
+    file.write_text("noise: low_light\nseed: 3\noptics: {na: 0.6, wavelength: 600e-9}\nnetwork: {width: 5}\n")
+    config = compose("train", ["optics.na=0.7", "network=unet"], file=file)
+    assert (config["seed"], config["noise"]["photons"], config["optics"]["wavelength"]) == (3, 50, 600e-9)
+    assert config["optics"]["na"] == 0.7
+    assert config["network"] == compose("train", ["network=unet"])["network"]
+    file.write_text("optic: {na: 0.6}\n")
+    with pytest.raises(ValueError, match="Did you mean 'optics'"):
+        compose("train", file=file)
+
+
+def test_a_folder_adds_options(tmp_path):
+    folder = tmp_path / "my configs é"
+    (folder / "optics").mkdir(parents=True)
+    (folder / "optics" / "bench.yaml").write_text("defaults: [microscope, _self_]\nna: 0.45\n")
+    optics = compose("train", ["optics=bench"], folder=folder)["optics"]
+    assert (optics["na"], optics["wavelength"]) == (0.45, 520e-9)
+
+
+@pytest.mark.parametrize("overrides", [[], ["optics=autofocus", "noise=none"], ["optics=aberrated"]])
+def test_what_show_prints_reads_back(overrides, tmp_path, capsys):
+    overrides = [*overrides, "~optics.medium_index"]
+    assert main(["train", *overrides, "--show"]) == 0
+    (tmp_path / "shown.yaml").write_text(capsys.readouterr().out)
+    assert compose("train", file=tmp_path / "shown.yaml") == compose("train", overrides)

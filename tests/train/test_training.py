@@ -1,0 +1,203 @@
+import csv
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torchoptics_train.build import build
+from torchoptics_train.checkpoint import load_model, read_checkpoint
+from torchoptics_train.evaluation import mean_scores, measure
+
+from torchoptics.io import read_image, read_yaml, write_image
+
+# A user's module. A file named `trap` makes its loss misbehave in the fourth step, after the rehearsal.
+OWN_CODE = """
+import os, pathlib, torch
+
+class Net(torch.nn.Module):
+    def __init__(self, width):
+        super().__init__()
+        first, last = torch.nn.Conv2d(2, width, 3, padding=1), torch.nn.Conv2d(width, 1, 1)
+        self.layers = torch.nn.Sequential(first, torch.nn.BatchNorm2d(width), torch.nn.Dropout(0.2), last)
+
+    def forward(self, measurement, optics):
+        return self.layers(torch.cat([measurement, optics.adjoint(measurement)], 1))
+
+class Loss(torch.nn.MSELoss):
+    calls = 0
+
+    def forward(self, estimate, truth):
+        self.calls += 1
+        trap = pathlib.Path("trap")
+        if self.calls == 5 and trap.exists():
+            if trap.read_text() == "nan":
+                return estimate.sum() * torch.nan
+            if trap.read_text() == "nan gradient":
+                return (0 * estimate).sum().sqrt()
+            if trap.read_text() == "interrupt":
+                raise KeyboardInterrupt
+            os.kill(os.getpid(), int(trap.read_text()))
+        return super().forward(estimate, truth)
+"""
+OWN_LOSS = "loss._target_=own_code.Loss"
+
+
+@pytest.fixture
+def trap(tmp_path):
+    (tmp_path / "own_code.py").write_text(OWN_CODE)
+    yield tmp_path / "trap"
+    sys.modules.pop("own_code", None)
+
+
+def metrics_of(folder):
+    return json.loads(Path(folder, "metrics.json").read_text())
+
+
+def assert_same_result(one, other):
+    weights = [read_checkpoint(Path(folder, "checkpoint.pt"))["state_dict"] for folder in (one, other)]
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
+    assert metrics_of(one) == metrics_of(other)
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def test_a_run_writes_its_files(finished):
+    assert list(metrics_of(finished)["psnr"]) == ["measurement", "wiener", "richardson_lucy", "network"]
+    checkpoint = torch.load(finished / "checkpoint.pt", weights_only=True)
+    assert (checkpoint["format_version"], checkpoint["step"]) == (1, 6)
+    assert checkpoint["config"] == read_yaml(finished / "config.yaml")
+    assert read_image(finished / "figure.png").intensity().std() > 0.1
+    assert list(finished.glob("logs/from_step_0/events.out.tfevents.*"))
+    rows = list(csv.DictReader((finished / "logs/from_step_0/metrics.csv").read_text().splitlines()))
+    assert [row["step"] for row in rows if row["validation/psnr"] and row["train/loss"]] == ["2", "4", "6"]
+
+
+def test_the_checkpoint_alone_gives_the_reported_score(finished):
+    model = load_model(finished / "checkpoint.pt")
+    with torch.no_grad():
+        images = measure(model, build(model.config["data"], "data").held_out("test"), "test")
+        assert mean_scores(model, model, images)["psnr"] == pytest.approx(
+            metrics_of(finished)["psnr"]["network"]
+        )
+
+
+def test_training_beats_the_baselines_and_finds_the_focus(train):
+    status, text = train("optics=autofocus", "trainer.max_steps=120", "checkpoint_every=500", "progress=true")
+    assert status == 0
+    metrics = metrics_of("run")
+    psnr = metrics["psnr"]
+    assert psnr["network"] > max(psnr["wiener"], psnr["richardson_lucy"]) + 1
+    assert min(psnr["wiener"], psnr["richardson_lucy"]) > psnr["measurement"] + 1
+    assert abs(metrics["learned"]["optics.defocus"]) < 400e-9
+    assert all(
+        word in text for word in ("120/120", "Richardson-Lucy", "optics.defocus", str(Path("run").resolve()))
+    )
+
+
+def test_the_test_images_have_no_say_in_training_or_tuning(train, finished, own_scenes):
+    expected = metrics_of(finished)
+    for name in expected["split"]["test"]:
+        write_image(own_scenes / name, np.random.default_rng(0).random((40, 40)))
+    assert train(f"data.root={own_scenes}")[0] == 0
+    weights = [load_model(Path(folder, "checkpoint.pt")).state_dict() for folder in ("run", finished)]
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
+    assert metrics_of("run")["tuned"] == expected["tuned"]
+    assert metrics_of("run")["psnr"] != expected["psnr"]
+
+
+def test_an_interrupted_run_of_an_own_network_resumes_exactly(train, trap):
+    own = [OWN_LOSS, "network._target_=own_code.Net", "network.width=3", "optics=autofocus"]
+    assert train(*own, "output_dir=whole", "checkpoint_every=5")[0] == 0
+    trap.write_text("interrupt")
+    status, text = train(*own)
+    assert status == 130
+    assert "Run the same command to resume" in text
+    trap.unlink()
+    assert "Resuming from step 2 of 6" in train(*own)[1]
+    assert_same_result("run", "whole")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_a_killed_run_resumes_exactly(train, tiny, trap, finished):
+    trap.write_text(str(int(signal.SIGKILL)))
+    command = [sys.executable, "-m", "torchoptics_train", "train", *tiny, OWN_LOSS, "output_dir=run"]
+    assert subprocess.run(command, capture_output=True).returncode == -signal.SIGKILL
+    trap.unlink()
+    assert "Resuming from step 2 of 6" in train(OWN_LOSS)[1]
+    assert_same_result("run", finished)
+
+
+@pytest.mark.parametrize("fault", ["nan", "nan gradient"])
+def test_nan_stops_the_run_and_keeps_the_last_good_checkpoint(train, trap, fault):
+    trap.write_text(fault)
+    status, text = train(OWN_LOSS)
+    assert status == 1
+    assert "NaN or infinite at step 4. The last good checkpoint, of step 2" in text
+    checkpoint = read_checkpoint("run/checkpoint.pt")
+    assert checkpoint["step"] == 2
+    assert all(value.isfinite().all() for value in checkpoint["state_dict"].values())
+    assert not Path("run/metrics.json").exists()
+
+
+def test_a_finished_run_is_replaced_only_on_request(train, finished):
+    shutil.copytree(finished, "run")
+    Path("run/notes.txt").write_text("mine")
+    before = snapshot("run")
+    status, text = train()
+    assert status == 0
+    assert "already finished" in text
+    status, text = train("seed=1")
+    assert status == 1
+    assert "seed was 0, is now 1" in text
+    assert train("overwrite=true", "optics.na=1.4")[0] == 1
+    assert snapshot("run") == before
+    assert train("seed=1", "overwrite=true")[0] == 0
+    assert metrics_of("run")["psnr"]["network"] != metrics_of(finished)["psnr"]["network"]
+    assert Path("run/notes.txt").read_text() == "mine"
+
+
+def test_a_run_stopped_while_scoring_is_completed(train, finished):
+    shutil.copytree(finished, "run")
+    Path("run/metrics.json").unlink()
+    assert train()[0] == 0
+    assert_same_result("run", finished)
+
+
+def test_a_run_is_not_resumed_on_other_images(train, trap, own_scenes):
+    trap.write_text("interrupt")
+    assert train(OWN_LOSS, f"data.root={own_scenes}")[0] == 130
+    (own_scenes / "scene0.png").unlink()
+    assert "other images" in train(OWN_LOSS, f"data.root={own_scenes}")[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("config.yaml", "no checkpoint"), ("checkpoint.pt", "damaged")]
+)
+def test_files_of_something_else_are_left_alone(train, name, message):
+    Path("run").mkdir()
+    Path("run", name).write_text("precious")
+    status, text = train()
+    assert status == 1
+    assert message in text
+    assert snapshot("run") == {Path("run", name): b"precious"}
+
+
+def test_foreign_and_future_checkpoints_are_refused(tmp_path, finished):
+    path = tmp_path / "other.pt"
+    for content, message in [
+        ({"weight": torch.ones(1)}, "no format_version"),
+        ({"format_version": 2}, "newer"),
+    ]:
+        torch.save(content, path)
+        with pytest.raises(ValueError, match=message):
+            load_model(path)
+    path.write_bytes((finished / "checkpoint.pt").read_bytes()[:5000])
+    with pytest.raises(ValueError, match="damaged"):
+        load_model(path)

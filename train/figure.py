@@ -1,0 +1,70 @@
+"""The figure of a run: test images by row, methods by column, and the PSF."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchoptics.core.atomic import atomic_path
+
+TITLES = {"richardson_lucy": "Richardson-Lucy"}
+PANEL_INCHES = 2.3
+
+
+class Example(NamedTuple):
+    """One tile of a test image: the truth and each method's estimate, and the scores of the whole image."""
+
+    name: str
+    panels: dict[str, Tensor]
+    scores: dict[str, dict[str, float]]
+
+
+def title(method: str) -> str:
+    """How a method is named in figures and tables."""
+    return TITLES.get(method, method.replace("_", " ").capitalize())
+
+
+def draw_comparison(
+    path: Path, examples: Sequence[Example], psf: Tensor, spacing: tuple[float, float]
+) -> None:
+    """Write every panel, (C, H, W), on one gray scale from 0 to 1, with the PSF beside them."""
+    rows, columns = len(examples), len(examples[0].panels)
+    figure = Figure(
+        figsize=(PANEL_INCHES * (columns + 1.3), (PANEL_INCHES + 0.3) * rows), layout="constrained"
+    )
+    cells = figure.add_gridspec(rows, columns + 1, width_ratios=[1] * columns + [1.1])
+    for row, example in enumerate(examples):
+        for column, (method, tile) in enumerate(example.panels.items()):
+            axes = figure.add_subplot(cells[row, column], xticks=[], yticks=[])
+            pixels = tile.clamp(0, 1).movedim(0, -1).squeeze(-1).cpu().numpy()
+            axes.imshow(pixels, cmap="gray", vmin=0, vmax=1, interpolation="nearest")
+            score = f", {example.scores[method]['psnr']:.2f} dB" if method in example.scores else ""
+            axes.set_title(title(method) + score, fontsize=10)
+            if column == 0:
+                axes.set_ylabel(example.name[-28:], parse_math=False)
+                axes.set_xlabel(f"{tile.shape[-1] * spacing[1] * 1e6:.3g} µm wide", fontsize=8)
+    _draw_psf(figure, figure.add_subplot(cells[:, columns]), psf, spacing)
+    with atomic_path(path) as draft:
+        figure.savefig(draft, dpi=130)
+
+
+def _draw_psf(figure: Figure, axes: Any, psf: Tensor, spacing: tuple[float, float]) -> None:
+    psf = psf.reshape(-1, *psf.shape[-2:]).mean(0).clamp(min=0).cpu()
+    psf = psf / psf.max()
+    y, x = psf.shape[0] // 2, psf.shape[1] // 2
+    bright = (psf > 1e-3).nonzero()
+    extent = max(int((bright[:, 0] - y).abs().max()), int((bright[:, 1] - x).abs().max()))
+    reach = min(extent + 2, (min(psf.shape) - 1) // 2)
+    height, width = ((reach + 0.5) * step * 1e6 for step in spacing)
+    window = psf[y - reach : y + reach + 1, x - reach : x + reach + 1].numpy()
+    picture = axes.imshow(
+        window, cmap="magma", norm=PowerNorm(0.5, 0, 1), extent=(-width, width, height, -height)
+    )
+    axes.set(title="PSF", xlabel="x (µm)", ylabel="y (µm)")
+    bar = axes.inset_axes((0, -0.36, 1, 0.06))
+    figure.colorbar(
+        picture, cax=bar, orientation="horizontal", label="intensity / peak", ticks=[0, 0.1, 0.5, 1]
+    )
