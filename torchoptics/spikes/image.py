@@ -1,0 +1,175 @@
+"""Diffraction spikes added to finished images."""
+
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..core.component import Layer, PartOf
+from ..core.filter import fourier_filter
+from ..core.grid import Grid, as_grid
+from ..core.inputs import as_real
+from ..core.learnable import Learnable
+from ..core.limits import check_array
+from ..core.numeric import smooth_step
+from ..core.padding import Shape, fast_length, pad
+from ..core.quantity import ANGLE, FRACTION, NON_NEGATIVE, WAVELENGTH, Quantity, Value, choice, number
+from ..core.values import Values
+from .kernel import spike_kernel
+from .rotation import EXPOSURE, Pointing, nominal_rotation, track
+
+_CORE_RADIUS = Quantity(
+    "rad", above=0, at_most=1e-2, hint="It is an angle in radians, not pixels: about λ/D, such as 1e-7."
+)
+
+
+class SpiderSpikes(Layer):
+    """Replaces bright pixels by their convolution with four swept arms, `ρ(r) = (2/πR₀)/(1 + (r/R₀)²)`.
+
+    Args:
+        grid: The sky, in radians.
+        wavelength: In metres. R₀ grows in proportion to it.
+        core_radius: R₀ at `reference_wavelength`, in radians; see `fit_core_radius`.
+        reference_wavelength: In metres.
+        threshold: Pixels at or above this get spikes. The others stay as they are.
+        softness: The share of `threshold` below it over which spikes fade in. A threshold has a gradient
+            only if this is above 0.
+        angle: The rotator angle in radians, which turns the arms from +x towards +y.
+        spider_angle: The direction of an arm when `angle` is 0.
+        pointing: With `exposure`, sweeps the arms by `−field_rotation`.
+        exposure: In seconds.
+        rotation: A field rotation over the exposure in radians, added to that of `pointing`.
+        escaped: What becomes of light that an arm carries out of the frame. "lost" is what a camera sees.
+            "kept" leaves it in the pixel that it came from, so that the sum of the image does not change.
+
+    >>> star = torch.zeros(33, 33)
+    >>> star[16, 16] = 1e4
+    >>> layer = SpiderSpikes(Grid(33, 1e-6), 600e-9, core_radius=1e-7, reference_wavelength=600e-9)
+    >>> round(float(layer(star)[16, 26]), 2)  # 1e4 · ρ(10 px)/4
+    1.6
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        wavelength: Value,
+        *,
+        core_radius: Value,
+        reference_wavelength: float,
+        threshold: Value = 0.0,
+        softness: float = 0.0,
+        angle: Value = 0.0,
+        spider_angle: float = 0.0,
+        pointing: Pointing | None = None,
+        exposure: Value | None = None,
+        rotation: Value = 0.0,
+        escaped: Literal["lost", "kept"] = "lost",
+    ) -> None:
+        super().__init__()
+        self.grid = as_grid(grid)
+        self._declare("wavelength", wavelength, WAVELENGTH)
+        self._declare("core_radius", core_radius, _CORE_RADIUS)
+        self._declare("threshold", threshold, NON_NEGATIVE)
+        self._declare("angle", angle, ANGLE)
+        self._declare_part("pointing", pointing, PartOf("pointing", Pointing))
+        self._declare("exposure", exposure, EXPOSURE)
+        self._declare("rotation", rotation, Quantity("rad", typical=1e-2))
+        self.reference_wavelength = number("reference_wavelength", reference_wavelength, WAVELENGTH)
+        self.softness = number("softness", softness, FRACTION)
+        self.spider_angle = number("spider_angle", spider_angle, ANGLE)
+        self.escaped = choice("escaped", escaped, ("lost", "kept"))
+        if isinstance(threshold, nn.Parameter | Learnable) and not softness:
+            raise ValueError("A sharp threshold has no gradient. To train it, give a softness such as 0.1.")
+        self._rings(self._values())
+
+    def forward(self, intensity: Tensor, **overrides: Any) -> Tensor:
+        """Add spikes to an `intensity` (..., H, W)."""
+        intensity = as_real(intensity, self.grid.shape)
+        v = self._values(overrides, intensity)
+        v.batch_shape(intensity.shape[:-2])
+        uses = [name for name in v.names() if name != "threshold"]
+        transfer, moved = self._cached("transfer", v, lambda: self._transfer(v), uses)
+        bright = self._bright(v, intensity)
+        return intensity - moved * bright + fourier_filter(bright, transfer, self._padded(), "zero")
+
+    def kernel(self, **overrides: Any) -> Tensor:
+        """The image (..., 2M + 1, 2M + 1) of a bright pixel, where M is the frame's longer side.
+
+        It sums to 1. Its outermost pixels, which never fall inside the frame, also hold all the light
+        that goes further.
+        """
+        v = self._values(overrides)
+        return self._kernel(v).to(v.dtype)
+
+    def _check(self, v: Values) -> None:
+        if ("pointing" in v) != ("exposure" in v):
+            raise ValueError(
+                "pointing and exposure set the sweep together. Give both, such as pointing=Pointing(-0.53, "
+                "0.8, 1.0) and exposure=30, or give the angle itself as rotation."
+            )
+
+    def _padded(self) -> Shape:
+        rows, columns = (fast_length(2 * size - 1) for size in self.grid.shape)
+        return rows, columns
+
+    def _rings(self, v: Values) -> int:
+        batch = v.batch_shape(names=[name for name in v.names() if name != "threshold"])
+        rings = max(self.grid.shape)
+        check_array("The spike kernel", batch + (2 * rings + 1,) * 2, "Use a smaller grid or batch", 8)
+        return rings
+
+    def _bright(self, v: Values, intensity: Tensor) -> Tensor:
+        threshold = v.plane("threshold").to(v.dtype)
+        if not self.softness:
+            return torch.where(intensity >= threshold, intensity, 0.0)
+        half = torch.where(threshold > 0, threshold * self.softness / 2, 1.0)
+        near = torch.where(intensity >= threshold * (1 - self.softness), intensity, 0.0)
+        return near * smooth_step((near - threshold) / half + 1)
+
+    def _kernel(self, v: Values) -> Tensor:
+        rings, rotation = self._rings(v), v["rotation"]
+        if "pointing" in v:
+            self._check_sweep(v)
+            rotation = rotation + track(v.part("pointing")).angle(v["exposure"])
+        sweep = rotation.unsqueeze(-1).unsqueeze(-1)
+        core_radius = v.plane("core_radius") * v.plane("wavelength") / self.reference_wavelength
+        middle = v.plane("angle") + self.spider_angle - sweep / 2
+        return spike_kernel(rings, self.grid.spacing, core_radius, middle, sweep)
+
+    def _transfer(self, v: Values) -> tuple[Tensor, Tensor]:
+        """The transfer function of the arms, and the share of each bright pixel that leaves it.
+
+        The centre stays out of the transform, whose round-off would otherwise bury faint neighbours.
+        """
+        kernel, (rows, columns), size = self._kernel(v), self.grid.shape, self._padded()
+        rings = kernel.shape[-1] // 2
+        centre = kernel.narrow(-2, rings, 1).narrow(-1, rings, 1)
+        window = kernel.narrow(-2, rings + 1 - rows, 2 * rows - 1).narrow(
+            -1, rings + 1 - columns, 2 * columns - 1
+        )
+        moved = 1 - centre
+        wrapped = pad(window, size, "zero").roll((1 - rows, 1 - columns), (-2, -1))
+        transfer = (torch.fft.rfft2(wrapped).real - centre).to(
+            v.dtype
+        )  # An even kernel has a real transform.
+        if self.escaped == "kept":
+            frame = transfer.new_ones(self.grid.shape)
+            moved = fourier_filter(frame, transfer, size, "zero")
+        return transfer, moved.to(v.dtype)
+
+    def _check_sweep(self, v: Values) -> None:
+        exposure = v.nominal("exposure")
+        first, half, last, whole = (
+            nominal_rotation(v.part("pointing"), exposure * k / 4) for k in range(1, 5)
+        )
+        lag = np.max(np.abs([first - whole / 4, half - whole / 2, last - 3 * whole / 4]), axis=0)
+        uneven = (lag > 0.05 * np.abs(whole)) & (lag * max(self.grid.shape) > 1)
+        if uneven.any():
+            seconds = float(np.broadcast_to(exposure, uneven.shape)[uneven].min())
+            self._warn(
+                "exposure",
+                f"over exposure={seconds:g} s the field turns unevenly, up to {lag.max():.2g} rad from the "
+                f"steady sweep of this layer. Add up shorter exposures, of {seconds / 4:g} s or less, or use "
+                "PhotonDiffraction.",
+            )

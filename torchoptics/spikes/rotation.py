@@ -1,0 +1,123 @@
+"""How the sky turns against a telescope on an altitude-azimuth mount."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core import modes
+from ..core.component import Component
+from ..core.quantity import ANGLE, Quantity, Value
+from ..core.values import Values
+
+EARTH_RATE = 7.292115e-5
+"""Radians per second, against the stars."""
+
+EXPOSURE = Quantity("s", at_least=0, optional=True)
+
+_ZENITH = 1e-7  # Radians. It takes in π/2 rounded to single precision.
+_RADIANS = "Angles are in radians: multiply degrees by torchoptics.units.deg."
+_NAMES = ("latitude", "azimuth", "altitude")
+
+
+class Track(NamedTuple):
+    """The zenith as seen along the star, `c₀ + c₁ sin ωt + c₂ (1 − cos ωt)` in each of two directions.
+
+    `up` is where the zenith lay at the start. This form loses no digits at short times or high altitudes.
+    """
+
+    side_1: Any
+    side_2: Any
+    up_0: Any
+    up_1: Any
+    up_2: Any
+
+    @classmethod
+    def of(cls, latitude: Any, azimuth: Any, altitude: Any, xp: Any = torch) -> "Track":
+        """From tensors, or with `xp=np` from arrays."""
+        c, s, high, low = xp.cos(latitude), xp.sin(latitude), xp.sin(altitude), xp.cos(altitude)
+        north, east = xp.cos(azimuth), xp.sin(azimuth)
+        return cls(c * north, -c * s * east, low, -c * high * east, -c * (s * high * north + c * low))
+
+    def at(self, time: Any, xp: Any = torch) -> tuple[Any, Any]:
+        """`sin α` and `cos α`, each times the cosine of the star's altitude."""
+        first, second = xp.sin(time * EARTH_RATE), 2 * xp.sin(time * (EARTH_RATE / 2)) ** 2
+        return self.side_1 * first + self.side_2 * second, self.up_0 + self.up_1 * first + self.up_2 * second
+
+    def angle(self, time: Tensor) -> Tensor:
+        """The field rotation `α`."""
+        return torch.atan2(*self.at(time))
+
+
+class Pointing(Component):
+    """Where a telescope on an altitude-azimuth mount stands, and where it points as the exposure starts.
+
+    Args:
+        latitude: In radians, positive in the north.
+        azimuth: In radians, from north through east.
+        altitude: In radians above the horizon. At the zenith the rotation is undefined.
+    """
+
+    def __init__(self, latitude: Value, azimuth: Value, altitude: Value) -> None:
+        super().__init__()
+        right = math.pi / 2 + _ZENITH
+        self._declare("latitude", latitude, Quantity("rad", at_least=-right, at_most=right, hint=_RADIANS))
+        self._declare("azimuth", azimuth, ANGLE)
+        self._declare("altitude", altitude, Quantity("rad", at_least=0, at_most=right, hint=_RADIANS))
+        self._values().batch_shape()
+
+    def _check(self, v: Values) -> None:
+        if (altitude := v.host("altitude")) is not None and altitude.max() > math.pi / 2 - _ZENITH:
+            raise ValueError(
+                f"altitude={altitude.max():g} rad is the zenith, where the field rotation is undefined. "
+                "Point lower: real mounts stop a degree or more short of it."
+            )
+
+
+def track(v: Values) -> Track:
+    """The track of a `Pointing`'s values."""
+    return Track.of(*(v[name] for name in _NAMES))
+
+
+def nominal_rotation(v: Values, time: np.ndarray) -> np.ndarray:
+    """The field rotation of a `Pointing`'s nominal values, for warnings."""
+    latitude, azimuth, altitude = (v.nominal(name) for name in _NAMES)
+    return np.arctan2(*Track.of(latitude, azimuth, altitude, np).at(time, np))
+
+
+def _follow(latitude: Value, azimuth: Value, altitude: Value, time: Value) -> tuple[Track, Tensor]:
+    pointing = Pointing(0.0, 0.0, 0.0)
+    pointing._declare("time", 0.0, Quantity("s"))
+    v = pointing._values({"latitude": latitude, "azimuth": azimuth, "altitude": altitude, "time": time})
+    v.batch_shape()
+    path = track(v)
+    gap = modes.read(torch.hypot(*path.at(v["time"])))
+    if gap is not None and gap.min() < _ZENITH:
+        when = np.broadcast_to(v.nominal("time"), gap.shape).flat[gap.argmin()]
+        raise ValueError(
+            f"At time={when:g} s the star is at the zenith, where the field rotation is undefined. Take a "
+            "time before or after that."
+        )
+    return path, v["time"]
+
+
+def field_rotation(latitude: Value, azimuth: Value, altitude: Value, time: Value) -> Tensor:
+    """The angle `α` in (−π, π] by which the sky has turned against the telescope after `time` seconds.
+
+    The other arguments are those of `Pointing`. All broadcast, and the result is float64.
+
+    >>> round(float(field_rotation(latitude=-0.53, azimuth=0.8, altitude=1.0, time=30.0)), 5)
+    0.00244
+    """
+    path, seconds = _follow(latitude, azimuth, altitude, time)
+    return path.angle(seconds)
+
+
+def field_rotation_rate(latitude: Value, azimuth: Value, altitude: Value, time: Value = 0.0) -> Tensor:
+    """`dα/dt` in radians per second. At the start it is `ω cos(latitude) cos(azimuth) / cos(altitude)`."""
+    path, seconds = _follow(latitude, azimuth, altitude, time)
+    (side, up), cos, sin = path.at(seconds), (EARTH_RATE * seconds).cos(), (EARTH_RATE * seconds).sin()
+    turning = up * (path.side_1 * cos + path.side_2 * sin) - side * (path.up_1 * cos + path.up_2 * sin)
+    return EARTH_RATE * turning / (side * side + up * up)
