@@ -1,0 +1,53 @@
+"""Values that are carried both as tensors and on the host, where the sampling is chosen."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..core.values import Values
+
+
+@dataclass(frozen=True)
+class Known:
+    """A float64 tensor and a host array of its shape, which is only a guess unless `exact`."""
+
+    value: Tensor
+    guess: np.ndarray
+    exact: bool = True
+
+    @staticmethod
+    def of(v: Values, name: str) -> "Known":
+        value, guess = v[name], v.nominal(name)
+        if guess.shape != value.shape:  # An unreadable override: expect the largest value that was set.
+            guess = np.full(value.shape, guess.flat[np.abs(guess).argmax()])
+        return Known(value, guess, v.host(name) is not None)
+
+    def _combine(self, other: "Known | float", operation: Callable[[Any, Any], Any]) -> "Known":
+        if not isinstance(other, Known):
+            return Known(operation(self.value, other), np.asarray(operation(self.guess, other)), self.exact)
+        guess = np.asarray(operation(self.guess, other.guess))
+        return Known(operation(self.value, other.value), guess, self.exact and other.exact)
+
+    def __add__(self, other: "Known | float") -> "Known":
+        return self._combine(other, operator.add)
+
+    def __sub__(self, other: "Known | float") -> "Known":
+        return self._combine(other, operator.sub)
+
+    def __mul__(self, other: "Known | float") -> "Known":
+        return self._combine(other, operator.mul)
+
+    def __truediv__(self, other: "Known | float") -> "Known":
+        return self._combine(other, operator.truediv)
+
+    def __getitem__(self, index: Any) -> "Known":
+        return Known(self.value[index], np.asarray(self.guess[index]), self.exact)
+
+
+def largest(values: Any) -> float:
+    """The largest magnitude in a guess. One that was never readable is NaN and counts as zero."""
+    return float(np.nan_to_num(np.abs(values)).max())

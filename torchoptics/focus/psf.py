@@ -1,0 +1,181 @@
+"""The point spread function of a high-NA objective."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from ..core.component import Layer, PartOf
+from ..core.grid import Grid, as_grid
+from ..core.limits import check_array
+from ..core.quantity import INDEX, NA, WAVELENGTH, Held, Quantity, Value, choice, count
+from ..core.values import Values
+from ..core.zoom import Axis
+from ..pupils.pupil import Pupil
+from .known import Known, largest
+from .layers import GibsonLanni, check_na
+from .masks import Apodization, Mask, as_masks
+from .polarization import Polarization, as_polarization, check_model
+from .radial import Points
+from .routes import Route, plan
+from .system import System
+
+
+@dataclass(frozen=True)
+class OneOrList(Quantity):
+    """A list along the last dimension, for which one number may stand."""
+
+    def accept(self, name: str, value: Any) -> Held:
+        return Quantity.accept(replace(self, axes=0), name, value)
+
+
+_IN_METRES = "Positions are in metres: write 0.5e-6 for 0.5 µm."
+_PLANES = OneOrList("m", at_least=-0.1, at_most=0.1, axes=1, typical=1e-7, hint=_IN_METRES)
+POSITION = Quantity("m", at_least=-0.1, at_most=0.1, axes=1, length=3, typical=1e-7, hint=_IN_METRES)
+
+
+def check_in_sample(system: System, what: str) -> None:
+    """Refuse an emitter that has been moved out of the sample, into the coverslip."""
+    if system.layers is not None and "sample_index" in system.layers:
+        depth = system.slabs[-1].thickness
+        if depth.exact and depth.guess.min() < -1e-15:
+            raise ValueError(
+                f"{what} lies {-depth.guess.min():.4g} m inside the coverslip. Add at least that to the "
+                "depth of GibsonLanni, from which it is measured."
+            )
+
+
+class FocusPSF(Layer):
+    """The scalar or vectorial (Richards-Wolf) focus of an objective, or its image of a dipole.
+
+    `E(r) ∝ −i ∬ a(s) exp(iW(s)) e∞(s) exp(ik n_i s·r) dΩ`, scaled so that the intensity is 1 at the peak of
+    the same lens and apodization with uniform polarization and no layers, pupil or mask.
+
+    Args:
+        grid: The points of each plane, in the sample.
+        wavelength: In vacuum, in metres.
+        na: The numerical aperture, at most `immersion_index`.
+        immersion_index: The index `n_i` in front of the objective.
+        z: The planes (..., Z) in metres; +z thickens the immersion layer. One number gives no Z dimension.
+        vectorial: Whether to follow the polarization.
+        polarization: "circular" (which is "left"), "right", "x", "y", "radial", "azimuthal" or an
+            `Elliptical` for a focused beam; a `Dipole` or `FreeDipole` for an emitter's image.
+        layers: The sample, coverslip and immersion medium.
+        pupil: Zernike aberrations and pixelated masks.
+        mask: A `Vortex`, `Astigmatic` or `DoubleHelix`, or a list of them.
+        apodization: By default aplanatic, with a flat beam.
+        position: The emitter's (z, y, x) in metres. Its z is a move through the sample, away from an
+            objective that stays where it is.
+        method: "spherical" needs a symmetric pupil and "cartesian" takes any; "auto" picks.
+        samples: Nodes along the radius (spherical) or across the pupil (Cartesian). By default enough.
+
+    >>> psf = FocusPSF(Grid(33, 50e-9), wavelength=600e-9, na=1.4, immersion_index=1.515, z=[0, 0.5e-6])
+    >>> [round(float(plane[16, 16]), 4) for plane in psf()]
+    [1.0, 0.0953]
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        wavelength: Value,
+        na: Value,
+        *,
+        immersion_index: Value = 1.0,
+        z: Value = 0.0,
+        vectorial: bool = True,
+        polarization: str | Polarization = "circular",
+        layers: GibsonLanni | None = None,
+        pupil: Pupil | None = None,
+        mask: Mask | list[Mask] | None = None,
+        apodization: Apodization | None = None,
+        position: Value | None = None,
+        method: Literal["auto", "spherical", "cartesian"] = "auto",
+        samples: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.grid = as_grid(grid)
+        self._declare("wavelength", wavelength, WAVELENGTH)
+        self._declare("na", na, NA)
+        self._declare("immersion_index", immersion_index, INDEX)
+        self._declare("z", z, _PLANES)
+        self._declare("position", position, replace(POSITION, optional=True))
+        self._declare_part("polarization", polarization, as_polarization)
+        self._declare_part("layers", layers, PartOf("layers", GibsonLanni))
+        self._declare_part("pupil", pupil, PartOf("pupil", Pupil))
+        self._declare_part("mask", mask, as_masks)
+        self._declare_part("apodization", apodization, PartOf("apodization", Apodization, Apodization))
+        self.vectorial, self.method, self.samples = vectorial, method, samples
+        self._system(self._values())
+
+    def forward(self, **overrides: Any) -> Tensor:
+        """The intensity `|E|²`, of shape (..., Z, H, W)."""
+        v = self._values(overrides)
+        return self._finish(v, self._cached("intensity", v, lambda: self._route(v).intensity()))
+
+    def field(self, **overrides: Any) -> Tensor:
+        """The complex field: (..., 3, Z, H, W) for `(E_x, E_y, E_z)`, or (..., Z, H, W) if scalar.
+
+        A dipole's is the field on the camera, which has no z component.
+        """
+        v = self._values(overrides)
+        if self.vectorial and not v.part("polarization").owner_as(Polarization)._coherent:
+            raise ValueError(
+                "A FreeDipole is incoherent and has no field. Take those of three fixed Dipoles."
+            )
+        return self._finish(v, self._cached("field", v, lambda: self._field(v)))
+
+    def _finish(self, v: Values, planes: Tensor) -> Tensor:
+        return (planes if v["z"].ndim else planes.squeeze(-3)).clone(memory_format=torch.contiguous_format)
+
+    def _field(self, v: Values) -> Tensor:
+        channels = self._route(v).field().unbind(-4)
+        if not self.vectorial:
+            return channels[0]
+        left, right = (channel * math.sqrt(0.5) for channel in channels[:2])
+        axial = channels[2] if len(channels) > 2 else torch.zeros_like(left)
+        return torch.stack([left + right, 1j * (left - right), axial], -4)
+
+    def _check(self, v: Values) -> None:
+        choice("method", self.method, ("auto", "spherical", "cartesian"))
+        if self.samples is not None:
+            count("samples", self.samples, 2)
+        check_model(v.part("polarization"), self.vectorial)
+        v.batch_shape()
+        check_na(v.host("na"), "immersion_index", v.host("immersion_index"))
+        if "layers" in v:
+            v.part("layers").owner_as(GibsonLanni)._check_na(v.part("layers"), v.host("na"))
+
+    def _system(self, v: Values, deeper: Known | None = None) -> System:
+        """The checked system, for an emitter moved by `deeper` (..., 1) or else to `position`."""
+        if deeper is None and "position" in v:
+            deeper = Known.of(v, "position")[..., :1]
+        z = Known.of(v, "z")
+        system = System(
+            v,
+            *(Known.of(v, name) for name in ("wavelength", "na", "immersion_index")),  # type: ignore[arg-type]
+            z=z if z.guess.ndim else z[None],
+            deeper=deeper,
+            polarization=v.part("polarization") if self.vectorial else None,
+            pupil=v.part("pupil") if "pupil" in v else None,
+            masks=v.parts("mask"),
+        )
+        check_in_sample(system, "The emitter's position")
+        if self.method == "spherical" and (reason := system.asymmetry()):
+            raise ValueError(
+                f"method='spherical' needs a pupil of rotational symmetry, but this one has {reason}. "
+                "Use method='auto' or 'cartesian'."
+            )
+        return system
+
+    def _route(self, v: Values) -> Route:
+        system, grid = self._system(v), self.grid
+        shape = (*v.batch_shape(), system.z.guess.shape[-1], *grid.shape)
+        check_array("The PSF", shape, "Use a smaller grid or batch, or fewer planes")
+        axes, reach = [], []
+        for i, offset in enumerate(grid.offset):
+            centre = Known.of(v, "position")[..., i + 1] * -1 + offset if "position" in v else None
+            axes.append(Axis(grid.shape[i], grid.spacing[i], offset if centre is None else centre.value))
+            reach.append(largest(offset if centre is None else centre.guess) + grid.extent[i] / 2)
+        return plan(system, Points((axes[0], axes[1]), math.hypot(*reach)), self.method, self.samples)

@@ -1,0 +1,153 @@
+"""Quadrature along a radius, and the spreading of radial profiles over a plane."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.zoom import Axis
+
+PANEL = 32
+"""The most nodes in one Gauss-Legendre panel."""
+PANEL_PHASE = 80.0
+"""The radians of phase that a full panel integrates to about 1e-8."""
+PROFILE_STEP = 0.25
+"""The radians of its fastest wave between the samples of a profile, for an error of about 1e-7."""
+
+_REACH = 3
+_TAPS = np.arange(-_REACH, _REACH + 1.0)
+_LAGRANGE = np.array(
+    [np.poly(others := np.delete(_TAPS, i)) / np.prod(tap - others) for i, tap in enumerate(_TAPS)]
+)
+
+
+def on_device(array: np.ndarray, device: torch.device) -> Tensor:
+    """A copy of a host array, sent without waiting."""
+    return torch.tensor(array, device="cpu").to(device, non_blocking=device.type != "cpu")
+
+
+@functools.lru_cache(64)
+def _gauss(count: int) -> np.ndarray:
+    panels = math.ceil(count / PANEL)
+    nodes, weights = np.polynomial.legendre.leggauss(math.ceil(count / panels))
+    starts = np.arange(panels)[:, None]
+    return np.stack([(starts + (nodes + 1) / 2).ravel(), np.tile(weights / 2, panels)]) / panels
+
+
+def gauss(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Nodes and weights on [0, 1]: at least `count`, in equal Gauss-Legendre panels."""
+    nodes, weights = on_device(_gauss(count), device)
+    return nodes, weights
+
+
+def real_product(left: Tensor, right: Tensor) -> Tensor:
+    """A complex matrix times a real one, without the products of zeros."""
+    return torch.complex(left.real.contiguous() @ right, left.imag.contiguous() @ right)
+
+
+class Points(NamedTuple):
+    """The pixels at which a field is wanted, measured from the emitter.
+
+    Attributes:
+        axes: Their centres along y and x.
+        within: Along each axis, the offsets (q,) from a centre of the points to take; None for the centres.
+        reach: A host estimate of the largest distance.
+    """
+
+    axes: tuple[Axis, Axis]
+    reach: float
+    within: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether the points are known to be symmetric about index `length // 2`."""
+        return self.within is None and all(isinstance(a.centre, float) and a.centre == 0 for a in self.axes)
+
+    @property
+    def shape(self) -> list[int]:
+        return [a.length * (len(self.within[i]) if self.within else 1) for i, a in enumerate(self.axes)]
+
+    def along(self, axis: int, device: torch.device) -> Tensor:
+        """The coordinates (..., shape[axis])."""
+        centres = self.axes[axis].positions(device)
+        return (centres.unsqueeze(-1) + self.within[axis]).flatten(-2) if self.within else centres
+
+
+class Radii:
+    """Interpolates functions of the radius, given at `self.samples`, to a set of points.
+
+    Each point takes the polynomial through the seven samples about the nearest. Samples run on through the
+    axis, so there the polynomial has the function's parity and every derivative in x and y is right.
+    """
+
+    def __init__(
+        self,
+        points: Points,
+        steps: int,
+        device: torch.device,
+        dtype: torch.dtype,
+        extent: float | None = None,
+    ) -> None:
+        """Cover `extent`, or else all the points, in `steps` steps. Points beyond take the last value."""
+        y, x = points.along(0, device).unsqueeze(-1), points.along(1, device).unsqueeze(-2)
+        self._points, self._dtype, self._turns = points, dtype, dict[int, Tensor]()
+        if extent is None:
+            step = (y.detach().abs().max().hypot(x.detach().abs().max()) / steps).clamp(min=1e-18)
+        else:
+            step = y.new_full((), extent / steps)
+        self.samples = torch.arange(-_REACH, steps + _REACH + 1, dtype=torch.float64, device=device) * step
+        self._y, self._x = y / step, x / step
+        y, x = self._y, self._x
+        if points.mirrored:
+            y, x = y[: len(y) // 2 + 1], x[:, : x.shape[1] // 2 + 1]
+        radius = self._radius(y, x)
+        self._shape = radius.shape[-2:]
+        radius = radius.flatten(-2).unsqueeze(-2).clamp(max=steps + 0.25)
+        nearest = radius.detach().round()
+        offset, powers = (radius - nearest).to(dtype), [torch.ones_like(radius, dtype=dtype)]
+        for _ in range(2 * _REACH):
+            powers.insert(0, powers[0] * offset)
+        self._weights = torch.tensordot(
+            on_device(_LAGRANGE, device).to(dtype), torch.stack(powers), 1
+        ).unbind()
+        self._nearest = nearest.long()
+
+    @staticmethod
+    def _radius(y: Tensor, x: Tensor) -> Tensor:
+        return (y * y + 1e-10 + x * x).sqrt()  # Never zero, which changes values by 1e-11.
+
+    def __call__(self, profile: Tensor) -> Tensor:
+        """From (..., Z, samples) to (..., Z, H, W)."""
+        leading = np.broadcast_shapes(tuple(profile.shape[:-1]), tuple(self._nearest.shape[:-1]))
+        profile, index = profile.expand(*leading, -1), self._nearest.expand(*leading, -1)
+        total = profile.gather(-1, index) * self._weights[0]
+        for tap, weight in enumerate(self._weights[1:], 1):
+            total = torch.addcmul(total, profile[..., tap:].gather(-1, index), weight)
+        total = total.unflatten(-1, self._shape)
+        if self._points.mirrored:
+            for dim, length in ((-1, self._x.shape[-1]), (-2, self._y.shape[-2])):
+                total = torch.cat(
+                    [total, total.narrow(dim, 1 - length % 2, (length - 1) // 2).flip(dim)], dim
+                )
+        return total
+
+    def turn(self, order: int) -> Tensor:
+        """`exp(i order φ)` of shape (..., 1, H, W), for an order other than zero."""
+        if order < 0:
+            return self.turn(-order).conj_physical()
+        if order not in self._turns:
+            if order == 1:
+                radius = self._radius(self._y, self._x)
+                parts = ((c / radius).to(self._dtype).unsqueeze(-3) for c in (self._x, self._y))
+                self._turns[1] = torch.complex(*parts)
+            else:
+                self._turns[order] = self.turn(order // 2) * self.turn(order - order // 2)
+        return self._turns[order]
+
+    def harmonics(self, profiles: dict[int, Tensor]) -> Tensor:
+        """`Σ f_m(r) exp(imφ)` at the points."""
+        terms = (self(f) * self.turn(m) if m else self(f) for m, f in profiles.items())
+        return functools.reduce(torch.add, terms)

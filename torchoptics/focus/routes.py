@@ -1,0 +1,247 @@
+"""The two ways from a pupil to its focal field."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core import modes
+from ..core.bessel import bessel_table
+from ..core.limits import check_array
+from ..core.numeric import EDGE_REACH, abs2, phasor
+from ..core.zoom import Axis, Zoom, plan_zoom
+from ..pupils.disc import Disc
+from ..pupils.pupil import Pupil
+from . import sampling
+from .known import largest
+from .masks import Mask
+from .polarization import Harmonics
+from .radial import PANEL, PANEL_PHASE, PROFILE_STEP, Points, Radii, gauss, real_product
+from .system import Rings, System
+
+_FIX = "Use a smaller grid, batch, defocus or aberration"
+_PIECE = 2**17  # Samples worked on at once on a CPU, so that they stay in its cache.
+
+
+class Route:
+    """A planned transform of one system to one set of points."""
+
+    rings: Rings
+    _samples: int
+
+    def __init__(self, system: System, points: Points) -> None:
+        self.system, self.points, self.dtype = system, points, system.v.dtype
+        self.lateral = largest(system.bandwidth.guess) * points.reach
+
+    def _fields(self, planes: slice) -> Iterator[Tensor]:
+        """The field (..., Z, H, W) of each channel."""
+        raise NotImplementedError
+
+    def _intensity(self, planes: slice) -> Tensor:
+        return functools.reduce(torch.add, map(abs2, self._fields(planes)))
+
+    def _sample_rings(self, nodes: int, with_zernike: bool, radii: int) -> int:
+        """Set `rings`, and return the highest harmonic."""
+        system = self.system
+        count = nodes * (system.edges.guess.shape[-1] - 1)
+        planes = np.broadcast_shapes(*(slab.thickness.guess.shape for slab in system.slabs))
+        check_array("The sampled pupil", (*planes, max(count, radii)), _FIX)
+        check_array("The Bessel table", (*system.bandwidth.guess.shape, count, radii), _FIX, itemsize=32)
+        self.rings = system.rings(nodes, with_zernike)
+        return max(abs(m) for channel in self.rings.channels for m in channel)
+
+    def _table(self, top: int, arguments: Tensor) -> tuple[Tensor, ...]:
+        """`J_m(ρ · arguments)` of shape (..., n, R) for each order up to `top`."""
+        shape = np.broadcast_shapes((*self.rings.rho.shape, 1), tuple(arguments.shape))
+        check_array("The Bessel table", (top + 1, *shape), _FIX, itemsize=8)
+        return bessel_table(top, self.rings.rho.unsqueeze(-1) * arguments).to(self.dtype).unbind()
+
+    def _hankel(self, table: tuple[Tensor, ...], channel: Harmonics, planes: slice) -> Harmonics:
+        wave = self.rings.wave[..., planes, :]
+        return {m: real_product(wave * f.unsqueeze(-2), table[abs(m)]) for m, f in channel.items()}
+
+    def _in_pieces(self, compute: Callable[[slice], Tensor]) -> Tensor:
+        *batch, planes, _ = self.rings.wave.shape
+        step = max(1, _PIECE // (self._samples * math.prod(batch))) if self.rings.wave.is_cpu else planes
+        pieces = [compute(slice(start, start + step)) for start in range(0, planes, step)]
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -3)
+
+    def intensity(self) -> Tensor:
+        """(..., Z, H, W)."""
+        return self._in_pieces(self._intensity)
+
+    def field(self) -> Tensor:
+        """(..., channels, Z, H, W)."""
+        return self._in_pieces(lambda planes: torch.stack(torch.broadcast_tensors(*self._fields(planes)), -4))
+
+    def power(self) -> Tensor:
+        """The integral (..., Z) of the intensity over each whole plane, in m²."""
+        return self.rings.power
+
+    def _choose(self, samples: int | None, wanted: int, least: float) -> int:
+        if samples is not None and samples < least:
+            self.system.v.owner._warn(
+                "samples",
+                f"samples={samples} cannot carry this defocus, aberration and field of view. Use "
+                f"samples={wanted}, or leave it out to have it chosen.",
+            )
+        return samples or wanted
+
+
+class Spherical(Route):
+    """Hankel transforms of the pupil's few harmonics, for a pupil of rotational symmetry."""
+
+    def __init__(self, system: System, points: Points, samples: int | None = None) -> None:
+        super().__init__(system, points)
+        thrown = largest(system.bandwidth.guess) * sampling.aberration_spread(system)
+        wanted = sampling.ring_count(system, self.lateral + thrown)
+        # An intensity has twice the field's bandwidth, but is weak near that limit.
+        steps = 16 * math.ceil(1.5 * self.lateral / PROFILE_STEP / 16 + 1)
+        top = self._sample_rings(self._choose(samples, wanted, 0.75 * wanted), True, steps)
+        self._radii = Radii(points, steps, system.v.device, self.dtype)
+        self._bessel = self._table(top, system.bandwidth.value[..., None, None] * self._radii.samples)
+        self._samples = math.prod(points.shape) // (4 if points.mirrored else 1) + 1
+
+    def _fields(self, planes: slice) -> Iterator[Tensor]:
+        for channel in self.rings.channels:
+            profiles = self._hankel(self._bessel, channel, planes)
+            yield self._radii.harmonics({m: f * 1j ** (abs(m) % 4) for m, f in profiles.items()})
+
+    def _intensity(self, planes: slice) -> Tensor:
+        if any(len(channel) > 1 for channel in self.rings.channels):
+            return super()._intensity(planes)
+        profiles = (f for c in self.rings.channels for f in self._hankel(self._bessel, c, planes).values())
+        total = self._radii(functools.reduce(torch.add, map(abs2, profiles)))
+        return total - total.detach().clamp(max=0)  # Interpolation may undershoot a zero by a rounding error.
+
+
+_MARGIN = 8  # Cells beyond the rim, over which the band-limited pupil dies away.
+_TAPER = 0.51 / _MARGIN  # The standard deviation of the band limit's taper, in periods of the transform.
+_PASSED = 0.5 - 3 * _TAPER  # The radius that it leaves untouched, likewise.
+_CELL_VARIANCE = (1 + (2 * EDGE_REACH - 1) ** 2) / 12  # Of the average that a pixelated mask is given.
+
+
+class Cartesian(Route):
+    """A zoomed Fourier transform of the pupil on a square lattice, for any aberration.
+
+    The rim, the critical angle and a vortex are too sharp for a lattice, and defocus soon is. So the part of
+    the pupil that the rings hold is band-limited first: taken to the focus, cut off well outside the wanted
+    points, and brought back. What remains to be sampled point by point is the aberration.
+    """
+
+    def __init__(self, system: System, points: Points, samples: int | None = None) -> None:
+        super().__init__(system, points)
+        spread, fewest = sampling.aberration_spread(system), 96.0
+        if system.details:  # Its scattered light can come from any ray.
+            spread, fewest = spread + sampling.defocus_spread(system), 176.0
+        needed = (self.lateral + largest(system.bandwidth.guess) * spread) / (math.pi * _PASSED)
+        wanted = 16 * math.ceil(max(needed + 8, fewest) / 16)
+        across = self._choose(samples, wanted, max(0.8 * needed, 24))
+        self._cell, self._size = 2 / across, 2 * (across // 2 + _MARGIN) + 1
+        self._samples = math.prod(max(self._size, n) for n in points.shape)
+        planes = np.broadcast_shapes(*(slab.thickness.guess.shape for slab in system.slabs))
+        check_array("The Cartesian pupil", (*planes[:-1], self._size, self._size), _FIX)
+
+        self._stop = (0.5 + 3.7 * _TAPER) * math.pi * across
+        self._extent = self._cell * (self._size // 2)
+        self._nodes = PANEL * math.ceil(self._stop * (1 + self._extent) / PANEL_PHASE + 0.25)
+        top = self._sample_rings(sampling.ring_count(system, self._stop), False, self._nodes)
+        lattice, device = Axis(self._size, self._cell), system.v.device
+        steps = math.ceil(self._extent * self._stop / (3 * PROFILE_STEP))  # Little is left near the stop.
+        self._radii = Radii(Points((lattice, lattice), self._extent), steps, device, self.dtype, self._extent)
+        radii, self._back = system.v.owner._cached(
+            ("band limit", across, top), system.v, lambda: self._band_limit(top), uses=()
+        )
+        self._bessel = self._table(top, radii)
+        self._absorber: Tensor | None = None
+        self._aberration = self._sample_aberration(lattice.positions(device)).unsqueeze(-3)
+        self._zoom = self._plan_zoom()
+
+    def _plan_zoom(self) -> Zoom:
+        """The transform, batched over (..., Z, offsets along y, offsets along x)."""
+        system, within, targets = self.system, self.points.within, []
+        for i, axis in enumerate(self.points.axes):
+            centre = axis.centre[..., None, None, None] if isinstance(axis.centre, Tensor) else axis.centre
+            offsets = within[i].unsqueeze(1 - i) if within else 0.0
+            targets.append(axis._replace(centre=centre + offsets))
+        step = self._cell * system.na.value / system.wavelength.value
+        source = Axis(self._size, step[..., None, None, None] if step.ndim else step)
+        return plan_zoom((source, source), (targets[0], targets[1]), 1, system.v.device, self.dtype)
+
+    def _band_limit(self, top: int) -> tuple[Tensor, Tensor]:
+        """Radii `k NA r` in the focus, and the tapered inverse Hankel transforms from them."""
+        check_array("The band limit", (top + 1, self._nodes, len(self._radii.samples)), _FIX, itemsize=8)
+        radii, weights = (x * self._stop for x in gauss(self._nodes, self.system.v.device))
+        taper = torch.erfc((radii * (self._cell / (2 * math.pi)) - 0.5) / (_TAPER * math.sqrt(2))) / 2
+        weights = weights * radii * taper * (self._cell**2 / (2 * math.pi))
+        table = bessel_table(top, radii.unsqueeze(-1) * self._radii.samples)
+        return radii, (table * weights.unsqueeze(-1)).to(self.dtype)
+
+    def _sample_aberration(self, axis: Tensor) -> Tensor:
+        """The pupil and the smooth masks on the lattice, with no rim."""
+        system, y, x = self.system, axis.unsqueeze(-1), axis.unsqueeze(0)
+        radius = (y * y + x * x).sqrt().clamp(min=1)
+        # Polynomials are continued smoothly past the rim, but held back before they explode.
+        room = 3 * self._cell
+        shrink = (1 + room * torch.tanh((radius - 1) / room)) / radius
+        disc = Disc((radius <= self._extent).double(), y * shrink, x * shrink)
+        path = sum(mask.owner_as(Mask)._path(mask, disc.y, disc.x) for mask in system.masks)
+        wavelength = system.wavelength.value[..., None, None]
+        if system.pupil is None:
+            return phasor(path / wavelength, self.dtype) * disc.coverage.to(self.dtype)
+        samples = system.pupil.owner_as(Pupil)._sample(
+            system.pupil, y, x, (self._cell, self._cell), disc=disc
+        )
+        if "amplitude" in system.pupil:
+            self._absorber = samples.power
+        if system.details:
+            mean = samples.amplitude  # Averaging over cells blurred it; undo that to second order.
+            for dim in (-2, -1):
+                mean = mean - (mean.roll(1, dim) + mean.roll(-1, dim) - 2 * mean) * (_CELL_VARIANCE / 2)
+            samples = samples._replace(amplitude=mean)
+        if system.pupil.parts("terms"):
+            self._check_steps((samples.path / wavelength).detach() * (2 * math.pi), radius <= 1)
+        return samples.field(wavelength, self.dtype, path)
+
+    def _check_steps(self, phase: Tensor, inside: Tensor) -> None:
+        """The slopes of a pupil's terms are not known until they have been sampled."""
+        squares = sum((phase - phase.roll(1, dim)) ** 2 * inside for dim in (-2, -1))
+        step = modes.read((squares.sum((-2, -1)) / inside.sum()).sqrt().max())  # type: ignore[union-attr]
+        if step is not None and step > 1:
+            across = round(2 / self._cell)
+            self.system.v.owner._warn(
+                "terms",
+                f"the pupil's terms change the phase by {float(step):.2g} rad RMS between its {across} "
+                f"samples. Use samples={math.ceil(2 * across * float(step))}.",
+            )
+
+    def _pupils(self, planes: slice) -> Iterator[Tensor]:
+        """The band-limited pupil (..., Z, size, size) of each channel, before its aberration."""
+        for channel in self.rings.channels:
+            focal = self._hankel(self._bessel, channel, planes)
+            yield self._radii.harmonics({m: real_product(f, self._back[abs(m)]) for m, f in focal.items()})
+
+    def _fields(self, planes: slice) -> Iterator[Tensor]:
+        for pupil in self._pupils(planes):
+            field = self._zoom((pupil * self._aberration)[..., None, None, :, :])
+            yield field.movedim((-4, -3), (-3, -1)).flatten(-2).flatten(-3, -2)
+
+    def power(self) -> Tensor:
+        if self._absorber is None:
+            return self.rings.power
+        passed = self._absorber.unsqueeze(-3).to(self.dtype)
+
+        def share(planes: slice) -> Tensor:
+            light = functools.reduce(torch.add, map(abs2, self._pupils(planes)))
+            return (light * passed).sum((-2, -1), keepdim=True) / light.sum((-2, -1), keepdim=True)
+
+        return self.rings.power * self._in_pieces(share)[..., 0, 0]
+
+
+def plan(system: System, points: Points, method: str = "auto", samples: int | None = None) -> Route:
+    """The route that `method` names; for "auto", the spherical one wherever it is right."""
+    spherical = method == "spherical" or (method == "auto" and system.asymmetry() is None)
+    return (Spherical if spherical else Cartesian)(system, points, samples)
