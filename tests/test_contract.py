@@ -80,7 +80,8 @@ def step(case, name):
 
 def nudged(case, name, amount=0.01):
     value = tensor(case.parameters[name])
-    return value - amount * step(case, name) * value / value.abs().max()
+    uneven = 1 - 0.5 * (torch.arange(value.numel()) % 2).reshape(value.shape)  # For relative weights.
+    return value - amount * step(case, name) * uneven * value / value.abs().max()
 
 
 def same(actual, expected, tolerance=1e-9):

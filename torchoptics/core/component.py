@@ -163,7 +163,7 @@ class Component(PreciseModule):
         `tag` names the kernel and holds whatever else it depends on. Never alter the result in place, and
         clone it before handing it to the user.
         """
-        key = None if modes.faking() or modes.transforming() else v.key(uses)
+        key = v.key(uses)
         if key is None:
             return build()
         return self._cache.get((tag, key, v.device, v.dtype, torch.is_inference_mode_enabled()), build)

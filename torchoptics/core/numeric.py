@@ -43,3 +43,9 @@ def smooth_step(position: Tensor) -> Tensor:
     """A taper from 0 at `position` -1 to 1 at +1, with zero slope at both ends."""
     clipped = position.clamp(-1, 1)
     return 0.5 + clipped * (0.75 - 0.25 * clipped * clipped)
+
+
+def sinc(value: Tensor) -> Tensor:
+    """`sin(πx)/(πx)`. Unlike `torch.sinc` it has a second derivative at zero."""
+    small = value.abs() < 1e-4
+    return torch.where(small, 1 - (math.pi * value) ** 2 / 6, torch.sinc(torch.where(small, 1.0, value)))

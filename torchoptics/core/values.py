@@ -174,6 +174,8 @@ class Values:
 
     def key(self, names: Sequence[str] | None = None) -> Hashable | None:
         """What a kernel made from these values depends on, or None if it must not be cached."""
+        if modes.faking() or modes.transforming():
+            return None
         items: list[Hashable] = [self.owner._revision, tuple(self._parts)]
         for name in self.names() if names is None else names:
             held = self._held.get(name)

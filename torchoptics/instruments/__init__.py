@@ -1,0 +1,24 @@
+"""Imaging systems, all built on one 4f model."""
+
+from .camera import Camera
+from .contrast import DIC, Brightfield, Darkfield, PhaseContrast
+from .illumination import Coherent, Incoherent
+from .lensless import LenslessCamera
+from .microscope import Microscope
+from .sources import LEDArray, SourceMap
+from .telescope import Telescope
+
+__all__ = [
+    "DIC",
+    "Brightfield",
+    "Camera",
+    "Coherent",
+    "Darkfield",
+    "Incoherent",
+    "LEDArray",
+    "LenslessCamera",
+    "Microscope",
+    "PhaseContrast",
+    "SourceMap",
+    "Telescope",
+]

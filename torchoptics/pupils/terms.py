@@ -1,24 +1,38 @@
 """Contributions to a pupil's wavefront."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.component import Component
 from ..core.quantity import Quantity, count
 from ..core.values import Values
+from .indices import zernike_order
 from .zernike import zernike_modes, zernike_stack
 
-_COEFFICIENT = Quantity(
+COEFFICIENT = Quantity(
     "m",
     at_least=-1e-2,
     at_most=1e-2,
     typical=1e-7,
     hint="Zernike coefficients are optical paths in metres: write 50e-9 for 50 nm RMS.",
 )
+
+
+def by_noll_index(items: Mapping[Any, Any]) -> dict[int, Any]:
+    """Check and sort the keys, which JSON and command lines turn into strings."""
+    checked = {count("A Noll index", int(j) if str(j).isdecimal() else j): item for j, item in items.items()}
+    return {j: checked[j] for j in sorted(checked)}
+
+
+def rms_slope(terms: Iterable[tuple[int, np.ndarray]]) -> float:
+    """The largest RMS slope in a batch of coefficients, in metres per pupil radius, less cross terms."""
+    orders = ((zernike_order(j), value) for j, value in terms)
+    return float(np.max(sum((n + 1) * (n * (n + 2) - m * m) * value**2 for (n, m), value in orders)) ** 0.5)
 
 
 class PupilTerm(Component):
@@ -39,13 +53,12 @@ class ZernikeSeries(Component):
         super().__init__()
         self._indices: list[int] | None = None
         if isinstance(coefficients, Mapping):
-            # JSON and command lines turn integer keys into strings.
-            items = {int(j) if str(j).isdecimal() else j: value for j, value in coefficients.items()}
-            self._indices = sorted(count("A Noll index", j) for j in items)
+            items = by_noll_index(coefficients)
+            self._indices = list(items)
             for index in self._indices:
-                self._declare(f"z{index}", items[index], _COEFFICIENT)
+                self._declare(f"z{index}", items[index], COEFFICIENT)
         else:
-            self._declare("coefficients", coefficients, replace(_COEFFICIENT, axes=1))
+            self._declare("coefficients", coefficients, replace(COEFFICIENT, axes=1))
 
     def __getitem__(self, index: int) -> Any:
         """The coefficient of a Noll index, as it was given."""
@@ -55,6 +68,11 @@ class ZernikeSeries(Component):
         return (held() if callable(held) else held)[..., count("A Noll index", index) - 1]
 
     __iter__ = None
+
+    def _slope(self, v: Values) -> float:
+        if self._indices is None:
+            return rms_slope(enumerate(np.moveaxis(np.atleast_1d(v.nominal("coefficients")), -1, 0), start=1))
+        return rms_slope((j, v.nominal(f"z{j}")) for j in self._indices)
 
     def _table(self, v: Values) -> tuple[list[int], Tensor]:
         """The Noll indices and their coefficients (..., J)."""

@@ -1,0 +1,186 @@
+"""Partially coherent imaging: the Abbe sum over source points, on the cropped spectrum.
+
+The pupil passes a small window of the object's spectrum for each source point. Where that window lies does
+not change the intensity, so each is transformed on a small grid, and the sum is enlarged once.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..core import modes
+from ..core.grid import Grid, centred
+from ..core.limits import check_array
+from ..core.numeric import abs2
+from ..core.padding import crop, fast_length, pad
+from ..pupils.disc import Cell
+from .optics import Band, Optics, View
+from .psf import without_round_off
+
+# Bytes of the fields of one group of source points, and of all the pupils that are kept between calls.
+_GROUP_BYTES = {"cpu": 2**21, "other": 2**28}
+_KEPT_BYTES = 2**25
+
+Contrast = Callable[[Tensor, Tensor, Tensor, Tensor, Cell, Band], Tensor | None]
+"""An illumination's filter, from the pupil position (y, x), the source position (y, x), cell and band."""
+
+
+class Source(NamedTuple):
+    """Source points (..., S) in pupil radii, with their shares of the light.
+
+    `edge` (...), if given, is the widest soft edge in the pupil that leaves the direct light alone.
+    """
+
+    y: Tensor
+    x: Tensor
+    weight: Tensor
+    edge: Tensor | None = None
+
+    def leading(self, rank: int) -> "Source":
+        """Rearranged to (S, ..., 1, 1) over `rank` batch dimensions, to broadcast with the parameters."""
+        y, x, weight = (
+            t.movedim(-1, 0).reshape(t.shape[-1], *[1] * (rank - t.ndim + 1), *t.shape[:-1], 1, 1)
+            for t in torch.broadcast_tensors(self.y, self.x, self.weight)
+        )
+        return Source(y, x, weight, None if self.edge is None else self.edge[..., None, None])
+
+    def take(self, points: slice | int) -> "Source":
+        return Source(self.y[points], self.x[points], self.weight[points], self.edge)
+
+
+def lattice_pupil(
+    optics: Optics,
+    padded: Grid,
+    band: Band,
+    view: View,
+    source: Source,
+    contrast: Contrast,
+    orders: tuple[Tensor, Tensor],
+    defocus: bool = True,
+) -> Tensor:
+    """The pupil as seen by the object's Fourier `orders` (..., H, 1) and (..., 1, W) under tilted light."""
+    steps = [1 / (width * band.cutoff) for width in padded.extent]
+    # Along an axis of one sample there is a single frequency, with no spread to average over.
+    cy, cx = (steps[i] if padded.shape[i] > 1 else torch.minimum(*steps) for i in (0, 1))
+    if source.edge is not None:
+        cy, cx = torch.minimum(cy, source.edge), torch.minimum(cx, source.edge)
+    y, x = orders[0] * steps[0] + source.y, orders[1] * steps[1] + source.x
+    pupil = optics.pupil(y, x, (cy, cx), view, defocus).field(band.wavelength, optics.v.dtype)
+    extra = contrast(y, x, source.y, source.x, (cy, cx), band)
+    return pupil if extra is None else pupil * extra.to(pupil.dtype)
+
+
+def fft_orders(padded: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The signed order of each row and column of a spectrum."""
+    rows, columns = (torch.fft.ifftshift(centred(n, device)) for n in padded.shape)
+    return rows.unsqueeze(1), columns.unsqueeze(0)
+
+
+def accumulate(total: Tensor | None, term: Callable[[], Tensor], many: bool) -> Tensor:
+    """Add a term of a long sum. Its activations are recomputed in the backward pass, not stored."""
+    recompute = many and torch.is_grad_enabled() and not modes.transforming()
+    value = checkpoint(term, use_reentrant=False, preserve_rng_state=False) if recompute else term()
+    return value if total is None else total + value
+
+
+class _Windows(NamedTuple):
+    """For a group of source points: rows (..., S, h, 1) and columns (..., S, 1, w) to take, and pupils."""
+
+    rows: Tensor
+    columns: Tensor
+    pupils: list[Tensor]
+    weight: Tensor
+
+
+class _Sum:
+    def __init__(self, optics: Optics, source: Source, contrast: Contrast) -> None:
+        instrument = optics.instrument
+        self.optics, self.contrast, self.views = optics, contrast, instrument._views(optics)
+        self.padded = Grid(instrument._padded(optics), instrument.grid.spacing)
+        self.source = source.leading(len(optics.batch))
+        self.integrate = instrument.pixels == "area"
+        self.window, self.work = [], []
+        for size, width in zip(self.padded.shape, self.padded.extent, strict=True):
+            # Half an order for rounding the window's centre, and the rest for the soft rim.
+            needed = 2 * math.floor(optics.cutoffs[1] * width + 1.2) + 1 if optics.cutoff_is_known else size
+            self.window.append(min(needed, size))
+            work = fast_length(2 * self.window[-1] - 1)
+            self.work.append(work if work < size or self.integrate else size)
+
+    def windows(self, band: Band, points: slice) -> _Windows:
+        source, orders, valid, indices = self.source.take(points), [], [], []
+        for i, position in enumerate((source.y, source.x)):
+            size, offsets = self.padded.shape[i], centred(self.window[i], position.device)
+            middle = -(position * band.cutoff * self.padded.extent[i]).detach().round() * (
+                len(offsets) < size
+            )
+            orders.append(middle + offsets.unsqueeze(1 - i))
+            valid.append((orders[i] >= -(size // 2)) & (orders[i] < size - size // 2))
+            indices.append(orders[i].long() % size)
+        pupil = partial(lattice_pupil, self.optics, self.padded, band)
+        pupils = [
+            pupil(view, source, self.contrast, (orders[0], orders[1])) * (valid[0] & valid[1])
+            for view in self.views
+        ]
+        weight = (source.weight * band.weight).to(self.optics.v.dtype)
+        rows, columns, weight, *pupils = (t.movedim(0, -3).contiguous() for t in (*indices, weight, *pupils))
+        return _Windows(rows, columns, pupils, weight)
+
+    def group(self, spectra: list[Tensor], band: Band, points: slice, kept: _Windows | None) -> Tensor:
+        """The intensity from a group of source points, on the small grid."""
+        rows, columns, pupils, weight = kept or self.windows(band, points)
+        index = rows * self.padded.shape[1] + columns
+        passed = None
+        for spectrum, pupil in zip(spectra, pupils, strict=True):
+            batch = np.broadcast_shapes(tuple(spectrum.shape[:-1]), tuple(index.shape[:-3]))
+            taken = spectrum.expand(*batch, -1).gather(-1, index.flatten(-3).expand(*batch, -1))
+            term = taken.unflatten(-1, index.shape[-3:]) * pupil
+            passed = term if passed is None else passed + term
+        return (abs2(torch.fft.ifft2(passed, self.work, norm="forward")) * weight).sum(-3)
+
+    def intensity(self, field: Tensor) -> Tensor:
+        optics, instrument = self.optics, self.optics.instrument
+        batch = optics.v.batch_shape(field.shape[:-2], optics.uses)
+        check_array("The field of one source point", (*batch, *self.work), "Use a smaller grid or batch")
+        padded = (pad(view.of(field), self.padded.shape, instrument.boundary) for view in self.views)
+        spectra = [torch.fft.fft2(each, norm="forward").flatten(-2) for each in padded]
+        room = _GROUP_BYTES["cpu" if field.is_cpu else "other"] // field.element_size()
+        size, total_points = max(1, room // math.prod((*batch, *self.work))), len(self.source.weight)
+        groups = [(b, slice(i, i + size)) for b in optics.bands() for i in range(0, total_points, size)]
+        kept: list[_Windows] = []
+        if optics.v.key(optics.uses) is not None:
+            each = size * len(self.views) * math.prod((*optics.batch, *self.window)) * field.element_size()
+            first = groups[: max(1, _KEPT_BYTES // each)]
+            kept = optics.cached(("abbe", size), lambda: [self.windows(*group) for group in first])
+        trained = field.requires_grad or optics.v.key(optics.uses) is None
+        total = None
+        for i, group in enumerate(groups):
+            term = partial(self.group, spectra, *group, kept[i] if i < len(kept) else None)
+            total = accumulate(total, term, trained and len(groups) > 1)
+        return without_round_off(crop(self.resize(total), instrument.grid.shape))  # type: ignore[arg-type]
+
+    def resize(self, image: Tensor) -> Tensor:
+        """Evaluate the band-limited intensity on the padded grid, or its mean over each pixel."""
+        for dim in (-2, -1):
+            work, size = self.work[dim], self.padded.shape[dim]
+            if work == size and not self.integrate:
+                continue
+            spectrum = torch.fft.rfft(image, dim=dim, norm="forward")
+            if self.integrate:
+                orders = torch.arange(work // 2 + 1, dtype=image.dtype, device=image.device)
+                spectrum = spectrum * torch.sinc(orders / size).unsqueeze(-1 if dim == -2 else 0)
+            factor = math.ceil(work / size)
+            image = torch.fft.irfft(spectrum, factor * size, dim=dim, norm="forward")
+            image = image.unflatten(dim, (size, factor)).select(dim, 0)
+        return image
+
+
+def abbe_sum(optics: Optics, field: Tensor, source: Source, contrast: Contrast) -> Tensor:
+    """`Σ w |F⁻¹{O(f) P(f + f_s)}|²` over the source points and the spectrum."""
+    return _Sum(optics, source, contrast).intensity(field)

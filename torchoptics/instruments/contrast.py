@@ -1,0 +1,228 @@
+"""The contrast methods of transmitted-light microscopy. Radii are in units of the objective's NA."""
+
+import math
+from numbers import Real
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.numeric import EDGE_REACH, phasor
+from ..core.quantity import ANGLE, NON_NEGATIVE, POSITIVE, Quantity, Value, choice, count
+from ..core.values import Values
+from ..pupils.disc import Cell, sample_disc
+from .abbe import Source
+from .illumination import PlaneWaves, on_axis
+from .optics import Band, Optics, known
+
+
+def _within(radius: Tensor, y: Tensor, x: Tensor, cell: Cell) -> Tensor:
+    radius = radius.clamp(min=1e-9)
+    return sample_disc(y / radius, x / radius, (cell[0] / radius, cell[1] / radius)).coverage
+
+
+class _Condenser(PlaneWaves):
+    """A uniform disc or annulus of light, summed over rings of points."""
+
+    def __init__(self, points: int, approximate: bool) -> None:
+        super().__init__()
+        self.points = count("points", points, 4)
+        self.approximate = choice("approximate", approximate, (False, True))
+
+    def _radii(self, v: Values) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(v["sigma"]), v["sigma"]
+
+    def _nominal_radii(self, v: Values) -> tuple[float, float]:
+        return 0.0, known(v.nominal("sigma"), 1.0)
+
+    def _is_axial(self, v: Values) -> bool:
+        return self.approximate
+
+    def _source(self, v: Values, optics: Optics) -> Source:
+        if self.approximate:
+            return on_axis(v)
+        inner, outer = self._nominal_radii(v)
+        self._check_ghosts(optics, math.sqrt(math.pi * (outer**2 - inner**2) / self.points))
+        hole = round(inner / outer, 2) if outer else 0.0
+        rings = max(1, round(math.sqrt(self.points / math.pi * (1 - hole) / (1 + hole))))
+        middles = hole + (1 - hole) * (np.arange(rings) + 0.5) / rings
+        # Multiples of four keep the source symmetric under quarter turns.
+        counts = 4 * np.maximum(1, np.round(self.points * middles / middles.sum() / 4)).astype(int)
+        angles = np.concatenate([2 * np.pi * (np.arange(n) + 0.5) / n for n in counts])
+        table = np.stack([np.repeat(np.arange(rings), counts), np.repeat(counts, counts), angles])
+        ring, members, angle = torch.tensor(table).to(v.device, non_blocking=v.device.type != "cpu")
+        start, end = (radius.unsqueeze(-1) for radius in self._radii(v))
+        width = (end - start) / rings
+        low, high = start + ring * width, start + (ring + 1) * width
+        # Each ring sits at its strip's RMS radius, which makes the sum exact for quadratics.
+        radius = ((low**2 + high**2) / 2).sqrt()
+        weight = (high**2 - low**2) / (end**2 - start**2) / members
+        return Source(radius * angle.sin(), radius * angle.cos(), weight, 0.45 / EDGE_REACH * width[..., 0])
+
+    def _check_ghosts(self, optics: Optics, spacing: float) -> None:
+        """Out of focus each source point casts its own image, and these must overlap."""
+        gaps = spacing * optics.blur * optics.cutoffs[1]
+        if gaps > 1:
+            optics.instrument._warn(
+                "blur",
+                f"with points={self.points} the blurred image falls apart into separate copies. Use "
+                f"points={math.ceil(1.1 * self.points * gaps**2)}, or less defocus.",
+            )
+
+    def _contrast(
+        self, v: Values, y: Tensor, x: Tensor, source_y: Tensor, source_x: Tensor, cell: Cell, band: Band
+    ) -> Tensor | None:
+        return _within(v.plane("sigma"), y, x, cell) if self.approximate else None
+
+
+class Brightfield(_Condenser):
+    """A disc of light, which extends the resolution to `(1 + sigma) NA/λ`.
+
+    Args:
+        sigma: The condenser's NA over the objective's. For zero, use `Coherent`.
+        points: About how many source points are summed.
+        approximate: Use one coherent filter, the product of the source's and the objective's pupils. It is
+            fast, but cuts the resolution to `sigma NA/λ`.
+    """
+
+    def __init__(self, sigma: Value = 0.8, *, points: int = 200, approximate: bool = False) -> None:
+        super().__init__(points, approximate)
+        self._declare("sigma", sigma, Quantity(above=0, hint="For a single plane wave use Coherent()."))
+
+
+class DIC(_Condenser):
+    """Differential interference contrast: `P · ½[exp(−iπ f·s) + exp(iβ) exp(iπ f·s)]`.
+
+    A clear slide gives `cos²(β/2)`, since the analyser stops the rest.
+
+    Args:
+        shear: `s` in metres at the object: a (y, x) pair, or a number for a shear along x. The default is
+            `λ/(4 NA)` along x.
+        retardance: The bias `β`, in radians.
+        sigma, points, approximate: As for `Brightfield`.
+        compensated: Whether a second prism in the condenser gives every source point the same bias, as in
+            a Nomarski microscope. Without it the contrast fades as the source or the shear grows.
+    """
+
+    def __init__(
+        self,
+        shear: Value | None = None,
+        retardance: Value = math.pi / 2,
+        *,
+        sigma: Value = 0.8,
+        compensated: bool = True,
+        points: int = 200,
+        approximate: bool = False,
+    ) -> None:
+        super().__init__(points, approximate)
+        limits = Quantity("m", at_least=-1e-2, at_most=1e-2, optional=True, axes=1, length=2, typical=1e-7)
+        self._declare("shear", (0.0, shear) if isinstance(shear, Real) else shear, limits)
+        self._declare("retardance", retardance, ANGLE)
+        self._declare("sigma", sigma, POSITIVE)
+        self.compensated = choice("compensated", compensated, (True, False))
+
+    def _contrast(
+        self, v: Values, y: Tensor, x: Tensor, source_y: Tensor, source_x: Tensor, cell: Cell, band: Band
+    ) -> Tensor:
+        fy, fx = (y - source_y, x - source_x) if self.compensated else (y, x)
+        if "shear" in v:
+            along_y, along_x = v.plane("shear").unbind(-3)
+            cycles = (fy * along_y + fx * along_x) * band.cutoff / 2
+        else:
+            cycles = fx / 8
+        prism = (
+            phasor(-cycles, v.dtype) + phasor(cycles + v.plane("retardance") / (2 * math.pi), v.dtype)
+        ) / 2
+        stop = super()._contrast(v, y, x, source_y, source_x, cell, band)
+        return prism if stop is None else prism * stop
+
+
+class _Annulus(_Condenser):
+    def __init__(self, inner: Value, outer: Value, points: int, approximate: bool) -> None:
+        super().__init__(points, approximate)
+        self._declare("inner", inner, NON_NEGATIVE)
+        self._declare("outer", outer, POSITIVE)
+
+    def _check(self, v: Values) -> None:
+        inner, outer = v.host("inner"), v.host("outer")
+        if inner is not None and outer is not None and (inner >= outer).any():
+            raise ValueError(
+                f"The annulus is empty: inner={inner.max():g} must be below outer={outer.min():g}."
+            )
+
+    def _radii(self, v: Values) -> tuple[Tensor, Tensor]:
+        return v["inner"], v["outer"]
+
+    def _nominal_radii(self, v: Values) -> tuple[float, float]:
+        return -known(-v.nominal("inner"), 0.0), known(v.nominal("outer"), 1.0)
+
+    def _ring(self, v: Values, y: Tensor, x: Tensor, cell: Cell) -> Tensor:
+        return _within(v.plane("outer"), y, x, cell) - _within(v.plane("inner"), y, x, cell)
+
+
+class Darkfield(_Annulus):
+    """An annulus of light whose direct part misses the objective or is stopped in it, so a clear slide is black.
+
+    Args:
+        inner, outer: The annulus. An `inner` of 1 or more needs no stop.
+        points: About how many source points are summed.
+        approximate: Use one coherent filter, which passes only the annulus.
+    """
+
+    def __init__(
+        self, inner: Value = 0.8, outer: Value = 1.0, *, points: int = 200, approximate: bool = False
+    ) -> None:
+        super().__init__(inner, outer, points, approximate)
+        self._values()
+
+    def _check(self, v: Values) -> None:
+        super()._check(v)
+        if self.approximate and (inner := v.host("inner")) is not None and inner.max() >= 1:
+            raise ValueError(
+                f"With inner={inner.max():g} the approximate filter passes no light. Use inner < 1."
+            )
+
+    def _contrast(
+        self, v: Values, y: Tensor, x: Tensor, source_y: Tensor, source_x: Tensor, cell: Cell, band: Band
+    ) -> Tensor:
+        ring = self._ring(v, y, x, cell)
+        return ring if self.approximate else 1 - ring
+
+
+class PhaseContrast(_Annulus):
+    """An annulus of light, and a matching ring in the pupil that shifts and dims the direct light.
+
+    A weak phase `φ` gives `1 + 2φ` with the defaults.
+
+    Args:
+        inner, outer: The annulus and the ring.
+        ring_phase: The ring's phase, in radians.
+        ring_transmission: The share of the power that the ring passes.
+        points: About how many source points are summed.
+        approximate: Use one coherent filter. The direct light is then on the axis, so the ring becomes a
+            spot there, as wide as the ring.
+    """
+
+    def __init__(
+        self,
+        inner: Value = 0.6,
+        outer: Value = 0.8,
+        *,
+        ring_phase: Value = math.pi / 2,
+        ring_transmission: Value = 1.0,
+        points: int = 200,
+        approximate: bool = False,
+    ) -> None:
+        super().__init__(inner, outer, points, approximate)
+        self._declare("ring_phase", ring_phase, ANGLE)
+        self._declare("ring_transmission", ring_transmission, Quantity(above=0, at_most=1))
+        self._values()
+
+    def _contrast(
+        self, v: Values, y: Tensor, x: Tensor, source_y: Tensor, source_x: Tensor, cell: Cell, band: Band
+    ) -> Tensor:
+        if self.approximate:
+            ring = _within((v.plane("outer") - v.plane("inner")) / 2, y, x, cell)
+        else:
+            ring = self._ring(v, y, x, cell)
+        return 1 + ring * (v.plane("ring_transmission").sqrt() * torch.exp(1j * v.plane("ring_phase")) - 1)

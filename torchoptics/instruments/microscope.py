@@ -1,0 +1,223 @@
+"""The microscope."""
+
+import math
+from dataclasses import replace
+from typing import Any, Literal, Unpack
+
+import numpy as np
+from torch import Tensor
+
+from ..core.grid import Grid
+from ..core.inputs import as_real
+from ..core.numeric import safe_sqrt
+from ..core.quantity import DISTANCE, INDEX, LENGTH, NA, NON_NEGATIVE, POSITIVE, Value, choice, number
+from ..core.values import Values
+from .base import Instrument, Options
+from .illumination import Illumination, PlaneWaves
+from .optics import Getter, Optics, known
+from .planes import Plane, physical_planes, traced_image
+from .sensor import pixel_matrix
+
+
+class Microscope(Instrument):
+    """An infinity-corrected microscope with the cutoff frequency `NA/λ`.
+
+    Args:
+        grid: The sampling of the object, in metres at the object.
+        wavelength: In vacuum, in metres.
+        na: The objective's numerical aperture, `n sin θ`.
+        medium_index: The refractive index `n` in front of the objective.
+        defocus: How much further the object is than the focal plane; the pupil phase is
+            `2π Δz √((n/λ)² − f²)`.
+        illumination: `Incoherent()` by default.
+        magnification: `tube_length` over the objective's focal length.
+        tube_length: The tube lens's focal length.
+        working_distance: From the objective to the object, of which the excess over the objective's focal
+            length adds to `defocus`. Needs `magnification`.
+        pixel_size: The camera's pixel pitch. The image is then integrated over those pixels, on
+            `output_grid`. Needs `magnification`.
+        model: "simplified" applies one filter. "full" carries the field from element to element, and needs
+            `magnification`. "auto" is full once `working_distance` is off by `full_threshold`.
+        full_threshold: As a share of the objective's focal length.
+        options: Those of every instrument: `pupil`, `spectrum`, `field_zernike`, `detector`, `boundary`,
+            `padding`, `pixels` and `pupil_samples`.
+
+    >>> import torch
+    >>> scope = Microscope(Grid(64, 100e-9), wavelength=520e-9, na=0.8)
+    >>> round(float(scope(torch.ones(64, 64)).mean()), 4), round(float(scope.resolution()) * 1e9)
+    (1.0, 396)
+    """
+
+    _grid_is_sensor = False
+
+    def __init__(
+        self,
+        grid: Grid,
+        wavelength: Value,
+        na: Value,
+        *,
+        medium_index: Value = 1.0,
+        defocus: Value = 0.0,
+        illumination: Illumination | None = None,
+        magnification: Value | None = None,
+        tube_length: Value = 0.2,
+        working_distance: Value | None = None,
+        pixel_size: Value | None = None,
+        model: Literal["auto", "simplified", "full"] = "auto",
+        full_threshold: float = 0.01,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(grid, wavelength, illumination, **options)
+        pitch = replace(LENGTH, at_most=1e-2, optional=True, hint="Write 6.5e-6 for 6.5 µm.")
+        self._declare("na", na, NA)
+        self._declare("medium_index", medium_index, INDEX)
+        self._declare("defocus", defocus, replace(DISTANCE, typical=1e-6))
+        self._declare("magnification", magnification, replace(POSITIVE, optional=True))
+        self._declare("tube_length", tube_length, LENGTH)
+        self._declare("working_distance", working_distance, replace(LENGTH, optional=True))
+        self._declare("pixel_size", pixel_size, pitch)
+        self.model = choice("model", model, ("auto", "simplified", "full"))
+        self.full_threshold = number("full_threshold", full_threshold, NON_NEGATIVE)
+        self._finish_building()
+
+    @property
+    def output_grid(self) -> Grid:
+        """The camera's pixels referred to the object, or `grid` if there is no `pixel_size`."""
+        return self._camera(self._values())
+
+    def chosen_model(self, **overrides: Any) -> str:
+        """Which model runs: "simplified" or "full"."""
+        return "full" if self._is_full(self._values(overrides)) else "simplified"
+
+    def back_aperture(self, **overrides: Any) -> Tensor:
+        """The diameter `2 NA f` of the objective's pupil, in metres."""
+        v = self._values(overrides)
+        _need_magnification(v, "back_aperture()")
+        return (2 * v["na"] * v["tube_length"] / v["magnification"]).to(v.dtype)
+
+    def planes(self, scene: Tensor, **overrides: Any) -> dict[str, Plane]:
+        """The `(field, grid)` at each plane of the full model, under `Coherent` light.
+
+        The planes are "object" (padded), "front_focal", "back_focal", "pupil" (just behind the back focal
+        plane) and "image" (magnified and inverted).
+        """
+        optics, scene = self._begin(scene, overrides)
+        _need_magnification(optics.v, "planes()")
+        light = optics.v.part("illumination")
+        waves = light.owner
+        source = waves._source(light, optics) if isinstance(waves, PlaneWaves) else None
+        if (
+            source is None
+            or source.weight.numel() > 1
+            or "spectrum" in optics.v
+            or math.prod(optics.batch) > 1
+        ):
+            raise ValueError(
+                "planes() follows one wave, so it needs illumination=Coherent(), no spectrum and one value "
+                "of each parameter."
+            )
+        self._check_coherent(optics)
+        point, contrast = source.leading(len(optics.batch)).take(0), light.owner_as(PlaneWaves)._contrast
+        return dict(physical_planes(optics, scene, point, lambda *at: contrast(light, *at)))
+
+    def _check(self, v: Values) -> None:
+        super()._check(v)
+        na, index = v.host("na"), v.host("medium_index")
+        if na is not None and index is not None:
+            v.batch_shape(names=("na", "medium_index"))
+            na, index = np.broadcast_arrays(na, index)
+            if (worst := na > index).any():
+                raise ValueError(
+                    f"na={na[worst].max():g} is above medium_index={index[worst].min():g}, and n sin θ cannot "
+                    "be. Lower na, or set medium_index to that of the immersion: 1.33 water, 1.515 oil."
+                )
+        for name in ("working_distance", "pixel_size"):
+            if name in v:
+                _need_magnification(v, name)
+        if self.model == "full":
+            _need_magnification(v, "model='full'")
+        self._camera(v)
+
+    def _numerical_aperture(self, get: Getter) -> Any:
+        return get("na")
+
+    def _misfocus(self, v: Values, get: Getter) -> Any:
+        if "working_distance" not in v:
+            return get("defocus")
+        return get("defocus") + (get("working_distance") - get("tube_length") / get("magnification"))
+
+    def _defocus_path(self, v: Values, y: Tensor, x: Tensor) -> Tensor:
+        distance, index, na = self._misfocus(v, v.plane), v.plane("medium_index"), v.plane("na")
+        if "working_distance" not in v and not v.varies("defocus") and v.host("defocus") is not None:  # noqa: SIM102
+            if not v.nominal("defocus").any():
+                return distance
+        return distance * safe_sqrt(index**2 - (na * y) ** 2 - (na * x) ** 2)
+
+    def _further_slope(self, v: Values) -> float:
+        # The last rays of a pupil that fills the hemisphere run sideways, and carry next to no light.
+        na = v.nominal("na")
+        sine = np.minimum(na / v.nominal("medium_index"), 0.97)
+        slope = np.abs(self._misfocus(v, v.nominal)) * na * sine / np.sqrt(1 - sine**2)
+        return known(slope, 0.0) + super()._further_slope(v)
+
+    def _is_full(self, v: Values) -> bool:
+        if self.model != "auto" or "working_distance" not in v:
+            return self.model == "full"
+        ratio = v.nominal("working_distance") * v.nominal("magnification") / v.nominal("tube_length")
+        return bool(np.abs(ratio - 1).max() >= self.full_threshold * (1 - 1e-9))
+
+    def _image(self, optics: Optics, scene: Tensor) -> Tensor:
+        light = optics.v.part("illumination")
+        waves = light.owner
+        # An incoherent PSF is already the tube lens's transform of the back focal plane, and the traced
+        # planes have no finer grid on which to integrate pixels.
+        if isinstance(waves, PlaneWaves) and self._is_full(optics.v) and self.pixels != "area":
+            self._check_coherent(optics)
+            source = waves._source(light, optics)
+            image = traced_image(optics, scene, source, lambda *at: waves._contrast(light, *at))
+        else:
+            image = super()._image(optics, scene)
+        if "pixel_size" not in optics.v:
+            return image
+        rows, columns = self._pixel_matrices(optics)
+        return rows @ image @ columns.mT
+
+    def _unrecord(self, optics: Optics, image: Tensor) -> Tensor:
+        image = as_real(image, self._camera(optics.v).shape, "image")
+        if "pixel_size" not in optics.v:
+            return image
+        rows, columns = self._pixel_matrices(optics)
+        return rows.mT @ image @ columns
+
+    def _camera(self, v: Values) -> Grid:
+        if "pixel_size" not in v:
+            return self.grid
+        pitch = known(v.nominal("pixel_size") / v.nominal("magnification"), max(self.grid.spacing))
+        shape = [
+            1 if n == 1 else int(w / pitch + 1e-3)
+            for n, w in zip(self.grid.shape, self.grid.extent, strict=True)
+        ]
+        if min(shape) < 1:
+            raise ValueError(
+                f"pixel_size over magnification is {pitch:g} m, more than the grid's extent of "
+                f"{min(self.grid.extent):g} m. Use a wider grid, or check the two values."
+            )
+        return Grid(shape, pitch, self.grid.offset)
+
+    def _pixel_matrices(self, optics: Optics) -> list[Tensor]:
+        v = optics.v
+        if self.pixels == "area":
+            raise ValueError("pixel_size already integrates over the camera's pixels. Leave pixels='auto'.")
+        self._check_pixels(optics, 4)
+
+        def build() -> list[Tensor]:
+            pitch, periodic = v.plane("pixel_size") / v.plane("magnification"), self.boundary == "periodic"
+            axes = zip(self.grid.shape, self._camera(v).shape, self.grid.spacing, strict=True)
+            return [pixel_matrix(old, new, pitch / step, periodic).to(v.dtype) for old, new, step in axes]
+
+        return self._cached("pixels", v, build, ("pixel_size", "magnification"))
+
+
+def _need_magnification(v: Values, what: str) -> None:
+    if "magnification" not in v:
+        raise ValueError(f"{what} needs the objective's magnification. Give one, such as magnification=40.")
