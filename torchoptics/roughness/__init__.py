@@ -1,7 +1,7 @@
 """Rough mirrors: from a power spectral density to surfaces, rays, scatter and image quality."""
 
+from .deflection import RayDeflection
 from .focal import FocalBody, cross_correlation, focal_body, focal_density
-from .layers import MirrorTerm, RayDeflection, RoughMirror
 from .measured import MeasuredPSD, TabulatedPSD
 from .modal import zernike_covariance, zernike_mode_count, zernike_weights
 from .models import ABCPSD, AnisotropicPSD, BandPSD, GaussianPSD, PowerLawPSD
@@ -10,6 +10,8 @@ from .reports import RoughnessBudget, ValidityReport, roughness_budget, validity
 from .scatter import harvey_shack
 from .spectrum import PSD
 from .surface import RoughSurface
+from .term import MirrorTerm
+from .wave import RoughMirror
 
 __all__ = [
     "ABCPSD",

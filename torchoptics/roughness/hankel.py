@@ -26,7 +26,8 @@ def _kernel(step: float) -> np.ndarray:
     far = z + 16  # Stirling's series holds here, and the recurrence leads back.
     log_gamma = (far - 0.5) * np.log(far) - far + 1 / (12 * far) - 1 / (360 * far**3) + 1 / (1260 * far**5)
     log_gamma -= sum(np.log(z + k) for k in range(16))
-    return np.exp(-1j * (omega * math.log(2) + 2 * log_gamma.imag))
+    taper = 36 * (omega / omega[-1]) ** 8  # A cut at the Nyquist limit would ring along the whole axis.
+    return np.exp(-taper - 1j * (omega * math.log(2) + 2 * log_gamma.imag))
 
 
 def beyond_first_order(coherence: Tensor, depth: Tensor) -> Tensor:
@@ -61,7 +62,12 @@ def radial_halo(
     total = (weighted * f).sum(-1, keepdim=True) * step
     weighted = weighted / torch.where(total > 0, total, 1.0)
     correlation = torch.fft.irfft(torch.fft.rfft(weighted) * kernel.conj(), _SAMPLES) * f
-    correlation = torch.where(place * step > top + 16 - start, 1.0, correlation.clamp(max=1))
+    # At short lags that product magnifies round-off, and the power series of J₀ takes over.
+    relative, series = f * math.exp(-top), torch.ones_like(f)
+    for k in (1, 2, 3):
+        moment = (weighted * f * relative.clamp(max=4) ** (2 * k)).sum(-1, keepdim=True) * step
+        series = series + moment * (-0.25 / relative.clamp(min=1) ** 2) ** k / math.factorial(k) ** 2
+    correlation = torch.where(relative > 20, series, correlation).clamp(max=1)
     depth = gain * variance
     excess = beyond_first_order(depth * correlation, depth)
     halo = torch.fft.irfft(torch.fft.rfft(excess / f) * kernel, _SAMPLES) / (2 * math.pi * f)

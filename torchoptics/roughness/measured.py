@@ -139,15 +139,14 @@ class MeasuredPSD(PSD):
         self._declare("values", table, Quantity("m⁴", at_least=0, axes=2))
 
     def radial(self) -> TabulatedPSD:
-        """The average over azimuth, in rings one frequency step wide."""
-        v, step = self._values(), 1 / min(self.grid.extent)
-        frequency = np.arange(math.ceil(self._scales(v)[1] / step) + 1) * step
-        azimuth = torch.arange(self._azimuths(v), dtype=torch.float64, device=v.device)
-        azimuth = azimuth * (math.pi / len(azimuth))
-        radii = constant(frequency, v.device).unsqueeze(1)
-        return TabulatedPSD(
-            frequency, self._density(v, radii * azimuth.sin(), radii * azimuth.cos()).mean(-1)
-        )
+        """The average over azimuth, at a quarter of the periodogram's frequency step."""
+        v = self._values()
+        (step, top), steps = self._scales(v), self._azimuths(v)
+        frequency = np.arange(math.ceil(4 * top / step) + 1) * (step / 4)
+        azimuth = torch.arange(steps, dtype=torch.float64, device=v.device) * (math.pi / steps)
+        pieces = constant(frequency, v.device).unsqueeze(1).split(256)
+        means = [self._density(v, f * azimuth.sin(), f * azimuth.cos()).mean(-1) for f in pieces]
+        return TabulatedPSD(frequency, torch.cat(means, -1))
 
     def _look_up(self, table: Tensor, fy: Tensor, fx: Tensor) -> Tensor:
         (height, width), (rows, columns) = self.grid.extent, table.shape[-2:]

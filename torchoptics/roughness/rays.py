@@ -9,8 +9,9 @@ from torch import Tensor
 from ..core import modes
 from ..core.limits import check_array
 from ..core.quantity import LENGTH, Value, count
+from .shape import on_mirror
 from .spectrum import Arguments
-from .surface import RoughSurface, as_surface, on_mirror
+from .surface import RoughSurface, as_surface
 
 
 class Rays(NamedTuple):

@@ -1,0 +1,67 @@
+"""The ray deflection function."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.component import Layer
+from ..core.inputs import as_real
+from ..core.quantity import Value
+from ..core.values import Values
+from .draws import per_sample, pick_mirror
+from .rays import reflect, require_on_mirror
+from .scatter import INCIDENCE
+from .surface import RoughSurface, as_surface
+
+
+class RayDeflection(Layer):
+    """How far a mirror's slopes turn rays from the specular direction, by reflection about the true normal.
+
+    At normal incidence and small slopes this is `−2∇h`.
+
+    Args:
+        surface: The mirror. Unless it is definite, each entry of the first leading dimension gets a new one.
+        angle: Of incidence, in radians. The rays travel towards +x.
+
+    >>> tilted = RoughSurface(None, radius=0.1, figure={2: 5e-6})  # A slope of 1e-4 along x.
+    >>> round(float(RayDeflection(tilted)(torch.zeros(1, 2))[0, 1]), 8)
+    -0.0002
+    """
+
+    def __init__(self, surface: RoughSurface, *, angle: Value = 0.0) -> None:
+        super().__init__()
+        self._declare_part("surface", surface, as_surface)
+        self._declare("angle", angle, INCIDENCE)
+        self._values()
+
+    def forward(
+        self,
+        points: Tensor,
+        *,
+        generator: torch.Generator | None = None,
+        draw: Tensor | None = None,
+        **overrides: Any,
+    ) -> Tensor:
+        """The changes (..., N, 2) in the (y, x) direction cosines of rays that hit `points` (..., N, 2)."""
+        v, batch = self._open(points, overrides)
+        mirror = pick_mirror(v.part("surface"), batch, generator, draw)
+        y, x = (points.double() / mirror.radius).unbind(-1)
+        require_on_mirror(y, x, mirror.radius)
+        _, slope_y, slope_x = mirror.at_points(y, x).unbind(-2)
+        angle = v["angle"].unsqueeze(-1)
+        turn_y, turn_x, _ = reflect(angle, slope_y, slope_x)
+        return torch.stack([turn_y, turn_x], -1).to(v.dtype)
+
+    def sample(self, points: Tensor, *, generator: torch.Generator | None = None, **overrides: Any) -> Tensor:
+        """Draw the surfaces of one call, for `forward(points, draw=...)` or the surface's own methods."""
+        v, batch = self._open(points, overrides)
+        return v.part("surface").owner_as(RoughSurface)._noise(per_sample(batch), generator, v.device)
+
+    def _open(self, points: Tensor, overrides: dict[str, Any]) -> tuple[Values, tuple[int, ...]]:
+        if isinstance(points, Tensor) and (points.ndim < 2 or points.shape[-1] != 2):
+            raise ValueError(
+                f"points must be (..., N, 2), with (y, x) last, got shape {tuple(points.shape)}."
+            )
+        v = self._values(overrides, as_real(points, name="points"))
+        return v, v.batch_shape(points.shape[:-2])

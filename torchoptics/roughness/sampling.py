@@ -1,0 +1,40 @@
+"""Whether a sampling carries a surface."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from ..core import modes
+from ..core.values import Values
+from .arrays import on_host
+from .spectrum import PSD
+from .surface import RoughSurface
+
+TOO_FINE = 0.01  # The share of the variance that may lie beyond the Nyquist frequency.
+
+
+def too_fine(v: Values, dy: float, dx: float) -> tuple[float, float]:
+    """`Rings.unresolved` for the nominal values of a PSD or a RoughSurface."""
+    reach = math.inf
+    if isinstance(v.owner, RoughSurface):
+        if "psd" not in v:
+            return 0.0, 1.0
+        reach, v = v.owner._reach(), v.part("psd")
+    host, psd = on_host(v), v.owner_as(PSD)
+    if host is None:
+        return 0.0, 1.0
+    return psd._cached(("fine", dy, dx, reach), host, lambda: psd._rings(host).unresolved(dy, dx, reach))
+
+
+def steepness(cycles: Tensor, coverage: Tensor | None) -> float:
+    """The step between samples, in half cycles, that 0.3 % exceed, if that is over 1 and can be read."""
+    phase, covered = modes.read(cycles), None if coverage is None else modes.read(coverage)
+    worst = 0.0
+    for axis in (-2, -1) if phase is not None else ():
+        steps = 2 * np.abs(np.diff(np.asarray(phase), axis=axis))
+        if covered is not None:
+            steps = steps[np.broadcast_to(np.delete(covered, 0, axis) >= 1, steps.shape)]
+        if np.count_nonzero(steps > 1) > 0.003 * steps.size:
+            worst = max(worst, float(np.quantile(steps, 0.997)))
+    return worst

@@ -1,0 +1,63 @@
+"""A rough mirror in an instrument's pupil."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from ..core import modes
+from ..core.quantity import Value
+from ..core.values import Values
+from ..pupils.terms import PupilTerm
+from .sampling import TOO_FINE, too_fine
+from .scatter import INCIDENCE
+from .surface import RoughSurface, as_surface
+
+
+class MirrorTerm(PupilTerm):
+    """The path `−2 h cosθ` of one definite mirror, for `Pupil(terms=[...])`. It adds to the aberrations.
+
+    Args:
+        surface: A `RoughSurface` with a `seed` or a `draw`. The pupil is scaled to fill it.
+        angle: Of incidence `θ`, in radians. The footprint then fills the mirror along x, and `cosθ` of it
+            along y.
+    """
+
+    def __init__(self, surface: RoughSurface, *, angle: Value = 0.0) -> None:
+        super().__init__()
+        self._declare_part("surface", surface, as_surface)
+        self._declare("angle", angle, INCIDENCE)
+        self._values()
+
+    def _check(self, v: Values) -> None:
+        surface = v.part("surface")
+        if not surface.owner_as(RoughSurface)._is_definite(surface):
+            raise ValueError(
+                "A pupil holds one definite mirror. Build the RoughSurface with seed=0, or a draw."
+            )
+
+    def _path(self, v: Values, y: Tensor, x: Tensor) -> Tensor:
+        surface, cosine = v.part("surface"), v.plane("angle").cos()
+        mirror = surface.owner_as(RoughSurface)._mirror_of(surface)
+        if "sampling" not in self._warned:
+            dy, dx = _step(y.squeeze(-1)), _step(x.squeeze(-2))
+            squeeze = float(np.nan_to_num(np.cos(v.nominal("angle")).max(), nan=1.0))
+            lost, finer = too_fine(surface, dy * squeeze * mirror.radius, dx * mirror.radius)
+            if lost > TOO_FINE:
+                samples = 2 / max(dy, dx)
+                self._warn(
+                    "sampling",
+                    f"{lost:.0%} of the height variance is finer than {samples:.0f} samples across the pupil "
+                    f"carry, and aliases. Use {math.ceil(samples * finer)} samples (a field of view "
+                    f"{finer:.3g} times as wide), or end the PSD at a lower frequency and treat the rest "
+                    "with harvey_shack.",
+                )
+        return -2 * cosine * mirror.on_grid(y * cosine, x)
+
+
+def _step(axis: Tensor) -> float:
+    """The widest step of even axes (..., N) in radii. Where they cannot be read, they span the pupil."""
+    seen = modes.read(axis)
+    if seen is None or axis.shape[-1] < 2:
+        return 2 / axis.shape[-1]
+    return float(f"{np.abs(seen[..., 1] - seen[..., 0]).max():.3g}")
