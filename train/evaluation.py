@@ -59,13 +59,15 @@ def validate(model: Model, images: dict[str, Tensor]) -> dict[str, float]:
 
 def tune(model: Model, name: str, baseline: Baseline, images: dict[str, Measured]) -> dict[str, Any]:
     """The settings with which `baseline` scores best on `images`."""
-    sign = 1 if model.task.higher_is_better else -1
     peaks = []
     for ladder in baseline.ladders:
         best, peak = -math.inf, 0
         for rung, settings in enumerate(ladder):
-            scores = mean_scores(model, partial(baseline.solve, **settings), images)
-            if (score := sign * scores[model.task.objective]) > best:
+            method = partial(baseline.solve, **settings)
+            score = fmean(
+                model.task.merit(_estimate(method, image), image.truth) for image in images.values()
+            )
+            if score > best:
                 best, peak = score, rung
             elif score < best and rung - peak >= PATIENCE:
                 break

@@ -36,8 +36,11 @@ class Baseline(NamedTuple):
 class Task(ABC):
     """Subclass this and name it in `task._target_`; training, resuming and tuning then work unchanged."""
 
-    objective = "psnr"  # The score on which baselines are tuned.
-    higher_is_better = True
+    objective = "psnr"  # The score shown during training, and on which baselines are tuned.
+
+    def merit(self, estimate: Tensor, truth: Tensor) -> float:
+        """What tuning maximises. Override it if the objective is an error, or to skip the other scores."""
+        return self.score(estimate, truth)[self.objective]
 
     @abstractmethod
     def render(self, clean: Tensor, optics: Any, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
@@ -94,11 +97,13 @@ class Deconvolution(Task):
             ),
         }
 
+    def merit(self, estimate: Tensor, truth: Tensor) -> float:
+        psnr = peak_signal_noise_ratio(*self._scored(estimate, truth), data_range=1.0)
+        return float(psnr.clamp(max=MAX_PSNR))
+
     def score(self, estimate: Tensor, truth: Tensor) -> dict[str, float]:
-        estimate, truth = self._interior(estimate).clamp(0, 1), self._interior(truth)
-        psnr = peak_signal_noise_ratio(estimate, truth, data_range=1.0).clamp(max=MAX_PSNR)
-        ssim: Any = structural_similarity_index_measure(estimate, truth, data_range=1.0)
-        return {"psnr": float(psnr), "ssim": float(ssim)}
+        ssim: Any = structural_similarity_index_measure(*self._scored(estimate, truth), data_range=1.0)
+        return {"psnr": self.merit(estimate, truth), "ssim": float(ssim)}
 
     def draw(self, path: Path, examples: Sequence[Example], optics: Any) -> None:
         shown = [
@@ -106,6 +111,9 @@ class Deconvolution(Task):
             for example in examples
         ]
         draw_comparison(path, shown, optics.psf(), optics.grid.spacing)
+
+    def _scored(self, estimate: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+        return self._interior(estimate).clamp(0, 1), self._interior(truth)
 
     def _interior(self, tiles: Tensor) -> Tensor:
         height, width = tiles.shape[-2:]

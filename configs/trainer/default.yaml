@@ -1,5 +1,5 @@
 _target_: lightning.Trainer
-max_steps: 2500
+max_steps: 2000
 accelerator: auto
 devices: 1
 precision: 32-true

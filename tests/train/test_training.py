@@ -89,7 +89,7 @@ def test_the_checkpoint_alone_gives_the_reported_score(finished):
 
 
 def test_training_beats_the_baselines_and_finds_the_focus(train):
-    status, text = train("optics=autofocus", "trainer.max_steps=120", "checkpoint_every=500", "progress=true")
+    status, text = train("optics=autofocus", "trainer.max_steps=300", "checkpoint_every=500", "progress=true")
     assert status == 0
     metrics = metrics_of("run")
     psnr = metrics["psnr"]
@@ -97,7 +97,7 @@ def test_training_beats_the_baselines_and_finds_the_focus(train):
     assert min(psnr["wiener"], psnr["richardson_lucy"]) > psnr["measurement"] + 1
     assert abs(metrics["learned"]["optics.defocus"]) < 400e-9
     assert all(
-        word in text for word in ("120/120", "Richardson-Lucy", "optics.defocus", str(Path("run").resolve()))
+        word in text for word in ("300/300", "Richardson-Lucy", "optics.defocus", str(Path("run").resolve()))
     )
 
 
