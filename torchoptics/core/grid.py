@@ -53,7 +53,7 @@ class Grid:
         offset: float | Sequence[float] = 0.0,
     ) -> None:
         counts, steps = pair("shape", shape), pair("spacing", spacing)
-        if not all(isinstance(n, Integral) and n >= 1 for n in counts):
+        if not all(isinstance(n, Integral) and int(n) >= 1 for n in counts):
             raise ValueError(f"shape must be whole numbers of samples, at least 1, got {shape!r}.")
         if min(steps) <= 0:
             raise ValueError(f"spacing must be positive, such as 5e-6 for 5 µm, got {spacing!r}.")

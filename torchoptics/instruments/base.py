@@ -14,9 +14,11 @@ from ..core.component import Layer, PartOf
 from ..core.grid import Grid, as_grid, pair
 from ..core.inputs import as_real
 from ..core.limits import check_array
+from ..core.numeric import abs2
 from ..core.padding import Boundary, Shape, padded_shape
 from ..core.quantity import LENGTH, NON_NEGATIVE, WAVELENGTH, Value, choice, count
 from ..core.values import Values
+from ..core.zoom import Axis, plan_zoom
 from ..noise.detector import Detector
 from ..pupils.aperture import Aperture
 from ..pupils.pupil import Pupil
@@ -24,7 +26,7 @@ from .blur import Patch, patches
 from .field import FieldZernike, as_field_zernike
 from .illumination import Illumination, Incoherent, PlaneWaves
 from .metrics import Spot
-from .optics import WHOLE, Getter, Optics, View
+from .optics import WHOLE, Band, Getter, Optics, View
 from .psf import NYQUIST_SLACK, blur_kernel
 
 Position = Sequence[float] | None
@@ -153,7 +155,7 @@ class Instrument(Layer):
             grid: Other pixels than the instrument's.
             position: The point's (y, x) in the field, where the PSF varies. The PSF stays centred.
         """
-        optics, grid = self._optics(overrides), self._own_or(grid)
+        optics, grid = self._exposed(overrides), self._own_or(grid)
         light, view = optics.v.part("illumination"), self._view_at(optics, position)
         if grid == self.grid:
             self._check_pixels(optics, 4)
@@ -166,7 +168,7 @@ class Instrument(Layer):
         It is the filter that the instrument applies with periodic edges, and 1 at zero frequency unless an
         amplitude mask absorbs light. The arguments are those of `psf`.
         """
-        optics, grid = self._optics(overrides), self._own_or(grid)
+        optics, grid = self._planar_optics(overrides), self._own_or(grid)
         view = self._view_at(optics, position)
 
         def build() -> Tensor:
@@ -187,7 +189,7 @@ class Instrument(Layer):
 
         It is sampled on `Grid(samples, 2 / samples)`, in pupil radii. Contrast optics are not in it.
         """
-        optics, step = self._optics(overrides), 2 / count("samples", samples)
+        optics, step = self._exposed(overrides), 2 / count("samples", samples)
         check_array("The pupil", (*optics.batch, samples, samples), "Use fewer samples")
         y, x = Grid(samples, step).coordinates(optics.v.device)
         pupil = optics.pupil(y, x, (step, step), self._view_at(optics, position))
@@ -257,6 +259,17 @@ class Instrument(Layer):
         """The adjoint of whatever `_image` does after the illumination has formed the image."""
         return as_real(image, self.grid.shape, "image")
 
+    def _exposed(self, overrides: Mapping[str, Any]) -> Optics:
+        """The optics of one exposure, with whatever is random in them drawn."""
+        return self._optics(overrides)
+
+    def _far_intensity(
+        self, optics: Optics, band: Band, field: Tensor, samples: int, axes: tuple[Axis, Axis]
+    ) -> Tensor:
+        """The squared transform, at the points of `axes`, of a pupil `field` that is `samples` across."""
+        source = Axis(field.shape[-1], (band.cutoff * (2 / samples))[..., 0, 0])
+        return abs2(plan_zoom((source, source), axes, 1, optics.v.device, optics.v.dtype)(field))
+
     # Shared steps.
 
     def _finish_building(self) -> None:
@@ -288,10 +301,22 @@ class Instrument(Layer):
         return field.owner_as(FieldZernike)._view_at(field, self.grid, place)
 
     def _spot(self, position: Position, overrides: Mapping[str, Any]) -> Spot:
-        optics = self._optics(overrides)
+        optics = self._planar_optics(overrides)
         return Spot(optics, self._view_at(optics, position))
 
+    def _planar_optics(self, overrides: Mapping[str, Any]) -> Optics:
+        optics = self._exposed(overrides)
+        light = optics.v.part("illumination").owner_as(Illumination)
+        if not light._planar:
+            raise ValueError(
+                f"The transfer function and spot metrics are those of the scalar 2-D PSF, which "
+                f"{type(light).__name__} does not use. Measure psf(), or pass illumination=Incoherent()."
+            )
+        return optics
+
     def _check(self, v: Values) -> None:
+        light = v.part("illumination")
+        light.owner_as(Illumination)._check_instrument(light, v)
         if ("spectrum" in v) != bool(self._quantities["wavelength"].axes):
             raise ValueError("A spectrum can be changed but not added or removed. Build another instrument.")
         if "spectrum" in v:
@@ -312,6 +337,8 @@ class Instrument(Layer):
                 shape.owner_as(Aperture)._reach(shape),
                 float(np.max(self._pupil_radius(v.nominal))),
             )
+            if math.isinf(reach):
+                raise ValueError("The aperture is endless. Bound it, as in Circle(4.0) - Spider(...).")
             if reach > 1.01 * radius:
                 raise ValueError(
                     f"The aperture reaches {reach:g} m from the axis, but the pupil's diameter is only "

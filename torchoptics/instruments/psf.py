@@ -10,9 +10,9 @@ from torch import Tensor
 from ..core import modes
 from ..core.grid import Grid, centred
 from ..core.limits import check_array
-from ..core.numeric import abs2, soft_step
+from ..core.numeric import soft_step
 from ..core.padding import Shape, fast_length, padded_shape
-from ..core.zoom import Axis, plan_zoom
+from ..core.zoom import Axis
 from ..pupils.pupil import PupilSamples
 from .optics import WHOLE, Optics, View, known
 
@@ -38,6 +38,7 @@ def pupil_samples(optics: Optics, window: Grid) -> int:
         _FEWEST_SAMPLES * (2 if "aperture" in optics.v else 1),
         min(2 * widths, _USUAL_SAMPLES),
         min(widths, max(window.shape) / 2),
+        min(known(32 * cutoff * optics.blur, 0), _USUAL_SAMPLES),
         min(known(6 * cutoff * optics.blur, 0), _MOST_SAMPLES),
         min(2 * max(masks, default=0), _USUAL_SAMPLES),
     )
@@ -88,14 +89,13 @@ def density(optics: Optics, pupil: PupilSamples, samples: int, axes: tuple[Axis,
     total = torch.zeros((), dtype=v.dtype, device=v.device)
     for band in optics.bands():
         step = band.cutoff * (2 / samples)
-        source = Axis(length, step[..., 0, 0])
-        zoom = plan_zoom((source, source), axes, 1, v.device, v.dtype)
+        light = optics.instrument._far_intensity(
+            optics, band, pupil.field(band.wavelength, v.dtype), samples, axes
+        )
         # A sampled pupil repeats its PSF at intervals of 1 / step. Keep the true one.
         rows, columns = (soft_step((0.5 - (p * step).abs()) * samples).to(v.dtype) for p in (y, x))
         scale = (band.weight * step**2 / area).to(v.dtype)
-        total = torch.addcmul(
-            total, abs2(zoom(pupil.field(band.wavelength, v.dtype))), scale * rows * columns
-        )
+        total = torch.addcmul(total, light, scale * rows * columns)
     return total
 
 

@@ -5,16 +5,20 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
+from torch import Tensor
 
 from ..core.component import PartOf
 from ..core.grid import Grid
 from ..core.quantity import DISTANCE, LENGTH, Value, choice
 from ..core.values import Values
 from ..pupils.aperture import Aperture
+from ..spikes.image import SpiderSpikes
+from ..turbulence.atmosphere import Atmosphere
 from .abbe import Source
-from .base import Instrument, Options
+from .base import Options
 from .illumination import PlaneWaves, on_axis
-from .optics import Getter, Optics
+from .optics import Getter, Optics, known
+from .seeing import Outdoors
 
 
 class _SubAperture(PlaneWaves):
@@ -40,10 +44,10 @@ def diameter_of(diameter: Value | None, aperture: Aperture | None) -> Value:
         return diameter
     if not isinstance(aperture, Aperture):
         raise ValueError("Give a diameter in metres, or an aperture such as Circle(4.0) - Circle(1.0).")
-    return 2 * aperture._reach(aperture._values())
+    return 2 * known(aperture._reach(aperture._values()), 1.0)  # An endless one is refused later.
 
 
-class Telescope(Instrument):
+class Telescope(Outdoors):
     """A telescope focused at infinity, whose PSF is the far field of its aperture.
 
     Args:
@@ -55,6 +59,9 @@ class Telescope(Instrument):
         coherent: Whether the input is a field, as from a target lit by a laser, and not an intensity.
         centre: In the coherent mode, the (y, x) in metres to which the aperture is moved; it then passes
             the frequencies around `centre / wavelength`. Shape (L, 2) gives L sub-aperture images.
+        spikes: Adds the spider's spikes to the bright pixels of the image, at the telescope's mean
+            wavelength. Leave the spider out of the `aperture` then, or it counts twice.
+        atmosphere: Turbulence in front of the pupil.
         options: Those of every instrument: `pupil`, `spectrum`, `field_zernike`, `detector`, `boundary`,
             `padding`, `pixels` and `pupil_samples`.
 
@@ -72,6 +79,8 @@ class Telescope(Instrument):
         aperture: Aperture | None = None,
         coherent: bool = False,
         centre: Value | None = None,
+        spikes: SpiderSpikes | None = None,
+        atmosphere: Atmosphere | None = None,
         **options: Unpack[Options],
     ) -> None:
         if not choice("coherent", coherent, (False, True)) and centre is not None:
@@ -86,11 +95,29 @@ class Telescope(Instrument):
             )
         self._declare("diameter", diameter_of(diameter, aperture), LENGTH)
         self._declare_part("aperture", aperture, PartOf("aperture", Aperture))
+        self._declare_part("spikes", spikes, PartOf("spikes", SpiderSpikes))
+        self._look_through(atmosphere)
         self._finish_building()
 
     def _check(self, v: Values) -> None:
         super()._check(v)
         self._check_aperture(v)
+        if "spikes" in v and (grid := v.part("spikes").owner_as(SpiderSpikes).grid) != self.grid:
+            raise ValueError(f"The spikes are on {grid}. Build them on the telescope's own {self.grid}.")
+
+    def _image(self, optics: Optics, scene: Tensor) -> Tensor:
+        image, v = super()._image(optics, scene), optics.v
+        if "spikes" not in v:
+            return image
+        spikes, wavelength = v.part("spikes"), optics.mean_wavelength[..., 0, 0]
+        if v.key(optics.uses) is not None:  # A host value lets the spikes cache their kernel.
+            wavelength = optics.cached("wavelength", lambda: wavelength.cpu())
+        return spikes.owner(image, **{"wavelength": wavelength} | spikes.overrides)
+
+    def _unrecord(self, optics: Optics, image: Tensor) -> Tensor:
+        if "spikes" in optics.v:
+            raise ValueError("Spikes start at a threshold, so they have no adjoint. Pass spikes=None for it.")
+        return super()._unrecord(optics, image)
 
     def _numerical_aperture(self, get: Getter) -> Any:
         return get("diameter") / 2
