@@ -1,0 +1,96 @@
+"""Pictures of an instrument. Keywords beyond those listed go to it, as overrides or `position`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from ..core.grid import Grid
+from ..instruments.base import Instrument
+from ..instruments.optics import Optics
+from ..instruments.telescope import Telescope
+from .canvas import Axes, new_axes, unit_for
+from .planes import field, image
+
+
+def _instrument(value: Any) -> Instrument:
+    if not isinstance(value, Instrument):
+        raise TypeError(
+            f"Expected an instrument such as a Microscope, got {type(value).__name__}. "
+            "Draw a tensor with plot.image or plot.field."
+        )
+    return value
+
+
+def _optics(instrument: Instrument, options: dict[str, Any]) -> Optics:
+    return instrument._optics({name: value for name, value in options.items() if name != "position"})
+
+
+def _resolved(instrument: Instrument, options: dict[str, Any], widths: float) -> Grid:
+    """A grid that samples the PSF finely, over the blur and `widths` times `λ/NA`."""
+    optics = _optics(instrument, options)
+    lowest, highest = optics.cutoffs
+    extent = widths / lowest + 3 * optics.blur
+    samples = min(2 * math.ceil(4 * extent * highest), 512) + 1
+    return Grid(samples, extent / samples)
+
+
+@torch.no_grad()
+def pupil(instrument: Instrument, *, axes: Sequence[Axes] | None = None, **options: Any) -> Any:
+    """Draw the pupil's amplitude and phase, less its mean phase, on two `axes`, and return the figure."""
+    samples = 257
+    values = _instrument(instrument).pupil_function(samples, **options)
+    values = values * torch.exp(-1j * values.sum((-2, -1), keepdim=True).angle())
+    optics = _optics(instrument, options)
+    if "aperture" not in instrument._slots:  # A microscope's pupil has a size only in angle.
+        return field(values, Grid(samples, 2 / samples), axes=axes, unit="pupil radii")
+    radius = float(instrument._pupil_radius(optics.v.plane).max())
+    return field(values, Grid(samples, 2 * radius / samples), axes=axes)
+
+
+@torch.no_grad()
+def psf(
+    instrument: Instrument,
+    grid: Grid | None = None,
+    *,
+    axes: Axes | None = None,
+    decades: float | None = 4,
+    **options: Any,
+) -> Any:
+    """Draw the PSF over its peak, by default finely sampled and on a logarithmic scale; return the figure."""
+    grid = _resolved(_instrument(instrument), options, 8) if grid is None else grid
+    values = instrument.psf(grid, **options)
+    unit = unit_for(max(grid.extent), None, isinstance(instrument, Telescope))[0]
+    return image(
+        values / values.max(),
+        grid,
+        axes=axes,
+        unit=unit,
+        decades=decades,
+        title="PSF",
+        label="intensity / peak",
+    )
+
+
+@torch.no_grad()
+def mtf(instrument: Instrument, *, axes: Axes | None = None, **options: Any) -> Any:
+    """Draw the optics' incoherent MTF along x and y, and mark the pixels' Nyquist limit; return the figure."""
+    fine = _resolved(_instrument(instrument), options, 48)
+    curves = instrument.mtf(fine, **options).reshape(-1, *fine.shape).cpu()
+    optics = _optics(instrument, options)
+    highest, middle = 2.1 * optics.cutoffs[1], fine.shape[0] // 2
+    unit, size = unit_for(2000 / highest, None, isinstance(instrument, Telescope))
+    frequency = fine.frequencies()[1][0, middle:] * size
+    axes = new_axes(1)[0] if axes is None else axes
+    palette = (
+        ["tab:red", "tab:green", "tab:blue"] if len(curves) == 3 else [f"C{i}" for i in range(len(curves))]
+    )
+    for i, (curve, colour) in enumerate(zip(curves, palette, strict=True)):
+        axes.plot(frequency, curve[middle, middle:], color=colour, label=None if i else "along x")
+        axes.plot(frequency, curve[middle:, middle], "--", color=colour, label=None if i else "along y")
+    if (nyquist := 0.5 / max(instrument.output_grid.spacing)) < highest:
+        axes.axvline(nyquist * size, color="gray", linestyle=":", label="pixel Nyquist")
+    axes.set(xlabel=f"frequency (cycles/{unit})", title="MTF", xlim=(0, highest * size), ylim=(0, 1.02))
+    axes.legend()
+    return axes.figure
