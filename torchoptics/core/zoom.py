@@ -8,6 +8,10 @@ from torch import Tensor
 from .grid import centred
 from .limits import check_array
 from .numeric import phasor
+from .padding import fast_length
+
+# From n samples to m, a matrix product is quicker than the chirp-z transform while nm / (n + m) is less.
+CHIRP_FROM = 120
 
 
 class Axis(NamedTuple):
@@ -23,19 +27,70 @@ class Axis(NamedTuple):
         return centre + centred(self.length, device) * step
 
 
+class _Matrix(NamedTuple):
+    """The sum along one axis, written out as (..., target, source)."""
+
+    weights: Tensor
+
+    def along(self, field: Tensor, dim: int, adjoint: bool) -> Tensor:
+        weights = self.weights.mH if adjoint else self.weights
+        return field @ weights.mT if dim == -1 else weights @ field
+
+
+class _Chirp(NamedTuple):
+    """The sum along one axis as a convolution between two chirps (Bluestein). Each is (..., 1, length)."""
+
+    before: Tensor
+    spectrum: Tensor
+    after: Tensor
+
+    def along(self, field: Tensor, dim: int, adjoint: bool) -> Tensor:
+        before, spectrum, after = (part.conj() for part in reversed(self)) if adjoint else self
+        lines = (field if dim == -1 else field.mT) * before
+        if lines.numel() == 0:  # The FFT refuses an empty batch.
+            lines = lines.sum(-1, keepdim=True) * after
+        else:
+            lines = torch.fft.ifft(torch.fft.fft(lines, spectrum.shape[-1]) * spectrum)
+            lines = lines[..., : after.shape[-1]] * after
+        return lines if dim == -1 else lines.mT
+
+
 class Zoom(NamedTuple):
     """A planned transform, fit for the kernel cache. Make it with `plan_zoom`."""
 
-    rows: Tensor
-    columns: Tensor
+    rows: _Matrix | _Chirp
+    columns: _Matrix | _Chirp
 
     def __call__(self, field: Tensor) -> Tensor:
         """Transform a complex (..., H, W) on the source axes to the target axes."""
-        return self.rows @ (field @ self.columns.mT)
+        return self.rows.along(self.columns.along(field, -1, False), -2, False).contiguous()
 
     def adjoint(self, field: Tensor) -> Tensor:
         """The adjoint, from the target axes to the source axes."""
-        return (self.rows.mH @ field) @ self.columns.conj()
+        return self.columns.along(self.rows.along(field, -2, True), -1, True).contiguous()
+
+
+def _plan_matrix(old: Axis, new: Axis, sign: int, device: torch.device, dtype: torch.dtype) -> _Matrix:
+    before, after = old.positions(device).unsqueeze(-2), new.positions(device).unsqueeze(-1)
+    shape = torch.broadcast_shapes(before.shape, after.shape)
+    check_array("A zoomed transform's matrix", shape, "Use smaller grids")
+    return _Matrix(phasor(sign * before * after, dtype))
+
+
+def _plan_chirp(old: Axis, new: Axis, sign: int, device: torch.device, dtype: torch.dtype) -> _Chirp:
+    """Split the product of the sample numbers as `ij = (i² + j² − (j − i)²) / 2`."""
+    size = fast_length(old.length + new.length - 1)
+    check_array("A zoomed transform's chirp", (size,), "Use smaller grids")
+    step, centre, new_step, new_centre = (
+        x.unsqueeze(-1) if isinstance(x, Tensor) else x for x in (old.step, old.centre, new.step, new.centre)
+    )
+    i, j, rate = centred(old.length, device), centred(new.length, device), step * new_step / 2
+    lag = torch.arange(size, dtype=torch.float64, device=device)
+    lag = torch.where(lag < new.length, lag, lag - size) + (old.length // 2 - new.length // 2)
+    before = phasor(sign * i * (rate * i + step * new_centre), dtype)
+    after = phasor(sign * (rate * j * j + centre * (new_centre + new_step * j)), dtype)
+    spectrum = torch.fft.fft(phasor(-sign * rate * lag * lag, torch.float64)).to(before.dtype)
+    return _Chirp(before.unsqueeze(-2), spectrum.unsqueeze(-2), after.unsqueeze(-2))
 
 
 def plan_zoom(
@@ -46,10 +101,9 @@ def plan_zoom(
     The sum repeats when a target coordinate grows by `1 / step` of the source axis; the caller must keep
     its window within one period or blank the rest.
     """
-    matrices = []
-    for old, new in zip(source, target, strict=True):
-        before, after = old.positions(device).unsqueeze(-2), new.positions(device).unsqueeze(-1)
-        shape = torch.broadcast_shapes(before.shape, after.shape)
-        check_array("A zoomed transform's matrix", shape, "Use smaller grids")
-        matrices.append(phasor(sign * before * after, dtype))
-    return Zoom(*matrices)
+
+    def plan(old: Axis, new: Axis) -> _Matrix | _Chirp:
+        short = old.length * new.length < CHIRP_FROM * (old.length + new.length)
+        return (_plan_matrix if short else _plan_chirp)(old, new, sign, device, dtype)
+
+    return Zoom(*map(plan, source, target))

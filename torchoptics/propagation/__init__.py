@@ -1,5 +1,18 @@
 """Propagation of scalar fields through homogeneous space."""
 
 from .angular_spectrum import AngularSpectrum
+from .free_space import FreeSpace, MethodChoice
+from .paraxial import Fraunhofer, Fresnel, far_field_grid
+from .rayleigh_sommerfeld import RayleighSommerfeld
+from .system import OpticalSystem
 
-__all__ = ["AngularSpectrum"]
+__all__ = [
+    "AngularSpectrum",
+    "Fraunhofer",
+    "FreeSpace",
+    "Fresnel",
+    "MethodChoice",
+    "OpticalSystem",
+    "RayleighSommerfeld",
+    "far_field_grid",
+]

@@ -1,0 +1,81 @@
+"""What the elements share."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..core.component import Layer
+from ..core.grid import Grid, as_grid
+from ..core.inputs import as_field
+from ..core.limits import check_array
+from ..core.quantity import Quantity
+from ..core.values import Values
+
+CENTRE = Quantity("m", axes=1, length=2, typical=1e-4)
+
+
+class Planar(Layer):
+    """A layer that lies in one sampled plane."""
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__()
+        self.grid = as_grid(grid)
+
+    @property
+    def output_grid(self) -> Grid:
+        """The sampling of the result, which is `grid`."""
+        return self.grid
+
+    def _check(self, v: Values) -> None:
+        check_array(
+            f"The {type(self).__name__}", v.batch_shape() + self.grid.shape, "Use a smaller grid or batch"
+        )
+
+    def _live_axes(self) -> list[int]:
+        """The axes along which fields vary. An axis of one sample stands for a field constant along it."""
+        return [i for i in (0, 1) if self.grid.shape[i] > 1]
+
+    def _about_centre(self, v: Values) -> tuple[Tensor, Tensor]:
+        """Coordinates (..., H, 1) and (..., 1, W) from `centre`; zero along an axis of one sample."""
+        centre = v["centre"].unsqueeze(-2).unsqueeze(-2).unbind(-1)
+        y, x = (
+            (position - middle) * (n > 1)
+            for position, middle, n in zip(
+                self.grid.coordinates(v.device), centre, self.grid.shape, strict=True
+            )
+        )
+        return y, x
+
+    def _farthest(self, v: Values, axis: int) -> Any:
+        """The largest distance from `centre` to a sample along an axis."""
+        samples, step = self.grid.shape[axis], self.grid.spacing[axis]
+        first = self.grid.offset[axis] - samples // 2 * step
+        return (
+            abs(v.nominal("centre")[..., axis] - first - (samples - 1) * step / 2) + (samples - 1) * step / 2
+        )
+
+
+class ThinElement(Planar):
+    """A layer that multiplies the field by its transmission."""
+
+    def forward(self, field: Tensor, **overrides: Any) -> Tensor:
+        """Pass a field (..., H, W) through the element."""
+        field = as_field(field, self.grid.shape)
+        return field * self._weights(overrides, field)
+
+    def adjoint(self, field: Tensor, **overrides: Any) -> Tensor:
+        """Apply the adjoint of `forward`."""
+        field = as_field(field, self.grid.shape)
+        return field * self._weights(overrides, field).conj()
+
+    def transmission(self, **overrides: Any) -> Tensor:
+        """The complex transmission (..., H, W)."""
+        return self._weights(overrides, None).clone()
+
+    def _weights(self, overrides: dict[str, Any], field: Tensor | None) -> Tensor:
+        v = self._values(overrides, field)
+        v.batch_shape(() if field is None else field.shape[:-2])
+        return self._cached("transmission", v, lambda: self._transmission(v).to(v.complex_dtype))
+
+    def _transmission(self, v: Values) -> Tensor:
+        raise NotImplementedError

@@ -1,0 +1,97 @@
+"""Linear maps between fields, each with its adjoint. They are tuples, so the kernel cache can weigh them."""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..core.filter import fourier_filter
+from ..core.padding import Shape
+
+
+class Operator(Protocol):
+    """A linear map on (..., H, W)."""
+
+    def __call__(self, field: Tensor) -> Tensor: ...
+
+    def adjoint(self, field: Tensor) -> Tensor: ...
+
+
+class Multiply(NamedTuple):
+    """A weight for each sample."""
+
+    weight: Tensor
+
+    def __call__(self, field: Tensor) -> Tensor:
+        return field * self.weight
+
+    def adjoint(self, field: Tensor) -> Tensor:
+        return field * self.weight.conj()
+
+
+class Filter(NamedTuple):
+    """A transfer function on a padded window."""
+
+    kernel: Tensor
+    boundary: str = "zero"
+
+    def __call__(self, field: Tensor, adjoint: bool = False) -> Tensor:
+        size = self.kernel.shape[-2], self.kernel.shape[-1]
+        return fourier_filter(field, self.kernel, size, self.boundary, adjoint=adjoint)
+
+    def adjoint(self, field: Tensor) -> Tensor:
+        return self(field, adjoint=True)
+
+
+class Resize(NamedTuple):
+    """Cut off the last rows and columns, or add dark ones."""
+
+    before: Shape
+    after: Shape
+
+    def __call__(self, field: Tensor) -> Tensor:
+        rows, columns = (new - old for old, new in zip(self.before, self.after, strict=True))
+        return torch.constant_pad_nd(field, (0, columns, 0, rows)) if rows or columns else field
+
+    def adjoint(self, field: Tensor) -> Tensor:
+        return Resize(self.after, self.before)(field)
+
+
+class Chain(NamedTuple):
+    """Operators applied in turn."""
+
+    steps: tuple[Operator, ...]
+
+    def __call__(self, field: Tensor) -> Tensor:
+        for step in self.steps:
+            field = step(field)
+        return field
+
+    def adjoint(self, field: Tensor) -> Tensor:
+        for step in reversed(self.steps):
+            field = step.adjoint(field)
+        return field
+
+
+class Sum(NamedTuple):
+    """The sum of several operators."""
+
+    terms: tuple[Operator, ...]
+
+    def __call__(self, field: Tensor) -> Tensor:
+        return sum((term(field) for term in self.terms[1:]), self.terms[0](field))
+
+    def adjoint(self, field: Tensor) -> Tensor:
+        return sum((term.adjoint(field) for term in self.terms[1:]), self.terms[0].adjoint(field))
+
+
+class StackedSum(NamedTuple):
+    """The sum of operators that lie along the last batch dimension of one."""
+
+    stack: Operator
+
+    def __call__(self, field: Tensor) -> Tensor:
+        return self.stack(field.unsqueeze(-3)).sum(-3)
+
+    def adjoint(self, field: Tensor) -> Tensor:
+        return self.stack.adjoint(field.unsqueeze(-3)).sum(-3)
