@@ -115,7 +115,7 @@ def figures(folder: Path) -> None:
     waves, profile, body = figure.subplots(1, 3)
     edge = 1e3 * WAVELENGTH / (2 * CONE.spacing[0])
     waves.imshow(_cone(), extent=(-edge, edge, -edge, edge), origin="lower", cmap="magma")
-    waves.set(title="Smooth band: waves, specular beam hidden", xlabel="Δα (mrad)", ylabel="Δβ (mrad)")
+    waves.set(title="Smooth band: scattered waves", xlabel="Δα (mrad)", ylabel="Δβ (mrad)")
 
     rays = trace_paraboloid(RoughSurface(ROUGH, 0.2, seed=0), FOCAL_LENGTH, rays=300_000)
     grid, z = Grid(49, 4e-4), torch.linspace(-0.09, 0.09, 37, dtype=torch.float64)

@@ -176,3 +176,11 @@ def test_the_validity_report():
     polished = validity_report(GaussianPSD(1e-9, 1e-2), wavelength=WAVELENGTH, distance=1.0)
     assert polished.gentle.holds and polished.smooth.holds and polished.near_field.holds
     assert str(report).count("FAILS") == 4
+
+
+def test_a_definite_mirror_stays_the_same_under_any_generator():
+    surface, ones = RoughSurface(GaussianPSD(2e-8, 0.01), 0.02, seed=4), torch.ones(2, 15, 16)
+    mirror = RoughMirror(Grid((15, 16), 3e-3), WAVELENGTH, surface)
+    assert_close(mirror(ones, generator=seeded()), mirror(ones))
+    assert_close(mirror(ones, draw=mirror.sample(ones, generator=seeded())), mirror(ones))
+    assert mirror(ones)[0, 0, 0] == 0 and float(mirror(ones)[0, 7, 8].abs()) == approx(1)

@@ -157,8 +157,10 @@ def test_lost_variance_is_reported():
     psd = GaussianPSD(1e-9, 1e-3)
     with pytest.warns(SamplingWarning, match=r"carries 0\.2\d% .*hybrid"):
         RoughSurface(psd, 0.2, method="zernike", modes=45)
-    with pytest.warns(SamplingWarning, match="spacing=0.000628"):
+    with pytest.warns(SamplingWarning, match="spacing=") as caught:
         RoughSurface(psd, 0.02, spacing=4e-3)
+    advised = float(str(caught[0].message).split("spacing=")[1].split(". ")[0])
+    assert RoughSurface(psd, 0.02, spacing=advised).captured_variance() > 0.99
     with pytest.warns(SamplingWarning, match="hybrid"):
         RoughSurface(psd, 1e-4, method="fourier")
     with pytest.warns(SamplingWarning, match="spacing"):

@@ -9,7 +9,7 @@ from ..core.component import Layer
 from ..core.inputs import as_real
 from ..core.quantity import Value
 from ..core.values import Values
-from .draws import per_sample, pick_mirror
+from .draws import pick_mirror, sample_surface
 from .rays import reflect, require_on_mirror
 from .scatter import INCIDENCE
 from .surface import RoughSurface, as_surface
@@ -56,7 +56,7 @@ class RayDeflection(Layer):
     def sample(self, points: Tensor, *, generator: torch.Generator | None = None, **overrides: Any) -> Tensor:
         """Draw the surfaces of one call, for `forward(points, draw=...)` or the surface's own methods."""
         v, batch = self._open(points, overrides)
-        return v.part("surface").owner_as(RoughSurface)._noise(per_sample(batch), generator, v.device)
+        return sample_surface(v.part("surface"), batch, generator)
 
     def _open(self, points: Tensor, overrides: dict[str, Any]) -> tuple[Values, tuple[int, ...]]:
         if isinstance(points, Tensor) and (points.ndim < 2 or points.shape[-1] != 2):

@@ -27,11 +27,19 @@ def checked_draw(draw: Any, size: int, batch: tuple[int, ...]) -> Tensor:
     return draw
 
 
+def sample_surface(v: Values, batch: Sequence[int], generator: torch.Generator | None) -> Tensor:
+    """The draw of a call on a RoughSurface. A definite one keeps its own, whatever the generator."""
+    surface = v.owner_as(RoughSurface)
+    if surface._is_definite(v):
+        return surface._own_draw(v).clone()
+    return surface._noise(per_sample(batch), generator, v.device)
+
+
 def pick_mirror(v: Values, batch: tuple[int, ...], generator: torch.Generator | None, draw: Any) -> Mirror:
-    """The surfaces of a call: those of `draw`, new ones from `generator`, the definite one, or new ones."""
+    """The surfaces of a call: those of `draw`, else the definite one, else new ones from `generator`."""
     surface = v.owner_as(RoughSurface)
     if draw is not None:
         draw = checked_draw(draw, surface._size, batch)
-    elif generator is not None or not surface._is_definite(v):
-        draw = surface._noise(per_sample(batch), generator, v.device)
+    elif not surface._is_definite(v):
+        draw = sample_surface(v, batch, generator)
     return surface._mirror_of(v, draw)

@@ -101,7 +101,7 @@ def focal_body(
 
 def _check_body(mask: np.ndarray) -> None:
     for axis, name in zip((-3, -2, -1), "zyx", strict=True):
-        filled = np.moveaxis(mask, axis, -3).any((-2, -1))
+        filled = np.asarray(np.moveaxis(mask, axis, -3).any((-2, -1)))
         across = filled.sum(-1)
         if filled[..., 0].any() or filled[..., -1].any():
             warn(

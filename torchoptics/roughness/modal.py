@@ -1,7 +1,7 @@
 """How a PSD shares its variance among Zernike modes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from numbers import Integral
 
 import numpy as np
@@ -95,7 +95,7 @@ def weights(v: Values, radius: float, modes: int | Sequence[int], cutoff: float 
 
 def covariance(v: Values, radius: float, modes: int | Sequence[int], cutoff: float | None = None) -> Tensor:
     """The covariance (..., J, J) of the modes, for the PSD or for its share below `cutoff`."""
-    check_covariance(int(modes) if isinstance(modes, Integral | float) else len(modes), v.batch_shape())
+    check_covariance(len(modes) if isinstance(modes, Sized) else count("modes", modes), v.batch_shape())
     radial, signed = orders(modes)
     order = int(radial.max())
     rings, filters = _filters(v, radius, order, cutoff)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any, Literal
 
 import torch
@@ -92,7 +91,8 @@ class RoughSurface(Component):
         if (modes is not None and method == "fourier") or (spacing is not None and method == "zernike"):
             unused = "modes" if method == "fourier" else "spacing"
             raise ValueError(f"{unused} has no meaning for method={method!r}. Leave it out, or use 'hybrid'.")
-        self._modes, self._cutoff = 0, None
+        self._modes = 0
+        self._cutoff: float | None = None
         self._field: RandomField | None = None
         self._rough = psd is not None
         if self._rough:
@@ -147,7 +147,7 @@ class RoughSurface(Component):
 
     def sample(self, shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
         """The normal numbers (*shape, K) of new surfaces, for `draw=`."""
-        sizes = [shape] if isinstance(shape, Integral | float) else shape
+        sizes = shape if isinstance(shape, Sequence) else [shape]
         return self._noise([count("shape", size) for size in sizes], generator, self._values().device)
 
     def height(self, y: Value, x: Value, **overrides: Any) -> Tensor:
@@ -213,18 +213,21 @@ class RoughSurface(Component):
         shares = host.owner_as(PSD)._cached(self._revision, host, lambda: self._captured(host))
         low, high = float(shares.min()), float(shares.max())
         if low < self._capture - 1e-3 or high > 1.05:
-            top = host.owner_as(PSD)._scales(host)[1]
-            if self._field is None:
-                fix = "more modes (zernike_mode_count tells how many) or method='hybrid'"
-            elif top * self._field.grid.spacing[0] > 0.5:
-                fix = f"spacing={0.5 / top:.3g}"
-            else:
-                fix = f"padding={self._period:g}" + (" or method='hybrid'" if not self._modes else "")
             self._warn(
                 "capture",
                 f"the synthesis carries {high if high > 1.05 else low:.2%} of the PSD's variance, against "
-                f"capture={self._capture:g}. Use {fix}, or lower capture if the loss is meant.",
+                f"capture={self._capture:g}. Use {self._remedy(host)}."
+                + ("" if high > 1.05 else " If the loss is meant, lower capture."),
             )
+
+    def _remedy(self, psd: Values) -> str:
+        if self._field is None:
+            return "more modes (zernike_mode_count tells how many) or method='hybrid'"
+        spacing = self._field.grid.spacing[0]
+        finer = psd.owner_as(PSD)._rings(psd).unresolved(spacing, spacing)[1]
+        if finer > 1:
+            return f"spacing={spacing / finer:.3g}"
+        return f"padding={self._period:g}" + ("" if self._modes else " or method='hybrid'")
 
     def _reach(self) -> float:
         """The frequency above which the synthesis holds next to nothing."""
@@ -260,6 +263,11 @@ class RoughSurface(Component):
         check_array("The draw", (*batch, self._size), "Draw fewer surfaces at a time", 8)
         return random.normal((*batch, self._size), generator, device, torch.float32)
 
+    def _own_draw(self, v: Values) -> Tensor:
+        if "draw" in v:
+            return v["draw"]
+        return self._noise((), torch.Generator().manual_seed(self.seed or 0), v.device)
+
     def _is_definite(self, v: Values) -> bool:
         return not self._rough or self.seed is not None or "draw" in v
 
@@ -281,10 +289,7 @@ class RoughSurface(Component):
         series, table = _dense(v.part("figure")) if "figure" in v else None, None
         if not self._rough:
             return Shape(series, table)
-        if draw is None and "draw" in v:
-            draw = v["draw"]
-        elif draw is None:
-            draw = self._noise((), torch.Generator().manual_seed(count("seed", self.seed, 0)), v.device)
+        draw = self._own_draw(v) if draw is None else draw
         psd, field = v.part("psd"), self._field
         low, high = draw.to(v.device, torch.float64).split([self._modes, self._size - self._modes], -1)
         if self._modes:

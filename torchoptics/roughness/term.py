@@ -48,9 +48,8 @@ class MirrorTerm(PupilTerm):
                 self._warn(
                     "sampling",
                     f"{lost:.0%} of the height variance is finer than {samples:.0f} samples across the pupil "
-                    f"carry, and aliases. Use {math.ceil(samples * finer)} samples (a field of view "
-                    f"{finer:.3g} times as wide), or end the PSD at a lower frequency and treat the rest "
-                    "with harvey_shack.",
+                    f"carry, and aliases. Use {math.ceil(samples * finer)} samples (an instrument's "
+                    "pupil_samples), or end the PSD sooner and treat the rest with harvey_shack.",
                 )
         return -2 * cosine * mirror.on_grid(y * cosine, x)
 

@@ -17,7 +17,7 @@ from ..core.random_field import RandomField, Spectrum
 from ..core.values import Values
 from ..pupils.disc import sample_disc
 from .arrays import on_host
-from .draws import checked_draw, per_sample, pick_mirror
+from .draws import checked_draw, per_sample, pick_mirror, sample_surface
 from .sampling import TOO_FINE, steepness, too_fine
 from .scatter import INCIDENCE
 from .spectrum import PSD
@@ -75,9 +75,8 @@ class RoughMirror(Layer):
     def sample(self, field: Tensor, *, generator: torch.Generator | None = None, **overrides: Any) -> Tensor:
         """Draw the surfaces of one call, for `forward(field, draw=...)` and `height`."""
         _, v, batch = self._open(field, overrides)
-        surface = v.part("surface").owner
-        if isinstance(surface, RoughSurface):
-            return surface._noise(per_sample(batch), generator, v.device)
+        if isinstance(v.part("surface").owner, RoughSurface):
+            return sample_surface(v.part("surface"), batch, generator)
         return RandomField(self.grid).noise(per_sample(batch), generator, v.device)
 
     def height(self, draw: Tensor | None = None, **overrides: Any) -> Tensor:
@@ -117,7 +116,7 @@ class RoughMirror(Layer):
                 else phasor(cycles, v.dtype) * coverage.to(v.dtype)
             )
 
-        if generator is None and draw is None and self._is_definite(v):
+        if draw is None and self._is_definite(v):
             return self._cached("reflectance", v, build)
         return build()
 
