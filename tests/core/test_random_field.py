@@ -79,6 +79,8 @@ def test_shifts_offsets_and_slopes_belong_to_one_field(piston):
     assert_close(at(2.0, 1.5)[:, :-2, :-3], plan.field(spectrum, noise)[:, 2:, 3:])
     moved = RandomField(Grid((10, 13), (1.0, 0.5), (0.3, -0.2)), piston=piston)
     assert_close(moved.field(spectrum, noise), at(0.3, -0.2))
+    y, x = (c.flatten() for c in moved.grid.coordinates())
+    assert_close(plan.at(spectrum, noise, y, x), at(0.3, -0.2))
     differences = (at(1e-5, 0) - at(-1e-5, 0)) / 2e-5, (at(0, 1e-5) - at(0, -1e-5)) / 2e-5
     assert_close(plan.slopes(spectrum, noise), differences)
 

@@ -154,6 +154,18 @@ class RandomField:
         """
         return self._synthesise(spectrum, noise, shift, None)
 
+    def at(self, spectrum: Spectrum, noise: Tensor, y: Tensor, x: Tensor) -> Tensor:
+        """The same fields (..., P, Q) at any float64 rows `y` (..., P) and columns `x` (..., Q)."""
+        on_lattice, on_nodes = self._white(spectrum, noise)
+        rows, columns = (
+            phasor((place + step * (n // 2)).unsqueeze(-1) * frequency, spectrum.lattice.dtype)
+            for place, step, n, frequency in zip(
+                (y, x), self.grid.spacing, self.grid.shape, self.frequencies(y.device), strict=True
+            )
+        )
+        field = (rows @ (on_lattice * spectrum.lattice) @ columns.mT).real
+        return field if spectrum.nodes is None else field + self._from_nodes(spectrum, on_nodes, y, x, None)
+
     def slopes(self, spectrum: Spectrum, noise: Tensor, shift: Shift | None = None) -> tuple[Tensor, Tensor]:
         """The exact derivatives of `field` along y and x. Folded power counts at its alias's frequency."""
         return self._synthesise(spectrum, noise, shift, 0), self._synthesise(spectrum, noise, shift, 1)
@@ -172,12 +184,13 @@ class RandomField:
         return torch.stack(total).sum(0)
 
     def _waves(self, spectrum: Spectrum) -> list[tuple[Tensor, Tensor, Tensor]]:
-        waves = [(spectrum.lattice.double() ** 2, *self._frequencies(spectrum.lattice.device))]
+        waves = [(spectrum.lattice.double() ** 2, *self.frequencies(spectrum.lattice.device))]
         if spectrum.nodes is not None and spectrum.node_y is not None and spectrum.node_x is not None:
             waves.append((spectrum.nodes.double() ** 2, spectrum.node_y, spectrum.node_x))
         return waves
 
-    def _frequencies(self, device: torch.device) -> tuple[Tensor, Tensor]:
+    def frequencies(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The frequencies along y and x of the half lattice, in float64."""
         (rows, columns), (height, width) = self._shapes[0], self.lattice.extent
         row, column = (torch.arange(n, dtype=torch.float64, device=device) for n in (rows, columns))
         return torch.where(2 * row < rows, row, row - rows) / height, column / width
@@ -193,7 +206,7 @@ class RandomField:
         return _REACH * self.cutoff * nodes**5, 5 * _REACH * self.cutoff * nodes**4 * weights
 
     def _lattice_power(self, psd: PSD, device: torch.device) -> Tensor:
-        fy, fx = self._frequencies(device)
+        fy, fx = self.frequencies(device)
         fy, fx = fy.unsqueeze(1), fx.unsqueeze(0)
 
         def density(y: Tensor, x: Tensor) -> Tensor:
@@ -211,27 +224,38 @@ class RandomField:
             total = total + _power_outside(psd, 1.5 * rate_y, 1.5 * rate_x, device) * self.grid.cell_area
         return total * self._copies(device) / math.prod(self.lattice.extent)
 
-    def _synthesise(
-        self, spectrum: Spectrum, noise: Tensor, shift: Shift | None, slope: int | None
-    ) -> Tensor:
+    def _white(self, spectrum: Spectrum, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise as complex amplitudes on the lattice and on the nodes."""
         if not isinstance(noise, Tensor) or noise.ndim == 0 or noise.shape[-1] != self.size:
             got = tuple(noise.shape) if isinstance(noise, Tensor) else type(noise).__name__
             raise ValueError(f"The noise of a draw must be a tensor of shape (..., {self.size}), got {got}.")
-        shapes = [noise.shape[:-1], spectrum.lattice.shape[:-2], *(s.shape for s in shift or ())]
-        batch = np.broadcast_shapes(*shapes)
+        first, second = noise.to(spectrum.lattice).split([2 * math.prod(shape) for shape in self._shapes], -1)
+        return _as_complex(first, self._shapes[0]), _as_complex(
+            second, self._shapes[1]
+        ) if self.split else second
+
+    def _synthesise(
+        self, spectrum: Spectrum, noise: Tensor, shift: Shift | None, slope: int | None
+    ) -> Tensor:
+        on_lattice, on_nodes = self._white(spectrum, noise)
+        batch = np.broadcast_shapes(
+            noise.shape[:-1], spectrum.lattice.shape[:-2], *(s.shape for s in shift or ())
+        )
         self._check_batch(batch)
-        white = noise.to(spectrum.lattice).split([2 * math.prod(shape) for shape in self._shapes], -1)
         if 0 in batch:
-            return white[0].new_empty(batch + self.grid.shape)
-        field = self._from_lattice(spectrum.lattice, _as_complex(white[0], self._shapes[0]), shift, slope)
+            return spectrum.lattice.new_empty(batch + self.grid.shape)
+        field = self._from_lattice(spectrum.lattice, on_lattice, shift, slope)
         if spectrum.nodes is None:
             return field.contiguous()
-        return self._from_nodes(spectrum, _as_complex(white[1], self._shapes[1]), shift, slope).add_(field)
+        y, x = (c.flatten() for c in self.grid.coordinates(field.device))
+        if shift is not None:
+            y, x = y + shift[0].unsqueeze(-1), x + shift[1].unsqueeze(-1)
+        return self._from_nodes(spectrum, on_nodes, y, x, slope).add_(field)
 
     def _from_lattice(self, rms: Tensor, white: Tensor, shift: Shift | None, slope: int | None) -> Tensor:
         gain = rms / self._copies(rms.device)
         if shift is not None or slope is not None or any(self.grid.offset):
-            for axis, frequency in enumerate(self._frequencies(rms.device)):
+            for axis, frequency in enumerate(self.frequencies(rms.device)):
                 moved = self.grid.offset[axis] + (0.0 if shift is None else shift[axis].unsqueeze(-1))
                 factor = phasor(moved * frequency, rms.dtype)
                 if slope == axis:
@@ -250,12 +274,9 @@ class RandomField:
         return torch.cat([transform(piece) for piece in white.split(max(1, _PIECE_BYTES // each))])
 
     def _from_nodes(
-        self, spectrum: Spectrum, white: Tensor, shift: Shift | None, slope: int | None
+        self, spectrum: Spectrum, white: Tensor, y: Tensor, x: Tensor, slope: int | None
     ) -> Tensor:
         _, rms, fy, fx = (part for part in spectrum if part is not None)
-        y, x = (c.flatten() for c in self.grid.coordinates(rms.device))
-        if shift is not None:
-            y, x = y + shift[0].unsqueeze(-1), x + shift[1].unsqueeze(-1)
         waves = white * rms
         if slope is not None:
             waves = waves * (2j * math.pi * (fx if slope else fy.unsqueeze(1)).to(rms.dtype))

@@ -30,6 +30,9 @@ def _names(owner: Component, prefix: str = "") -> Iterator[str]:
 def _route(owner: Component, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Give each override its full dotted name. A short name goes to the least nested match."""
     known = list(_names(owner))
+    for name, part in owner._parts({n: x for n, x in overrides.items() if n in owner._slots}):
+        if name in overrides:  # A part that the call brings has parameters too.
+            known += [path for path in _names(part, f"{name}.") if path not in known]
     routed = {}
     for name, value in overrides.items():
         matches = [path for path in known if f".{path}".endswith(f".{name}")]

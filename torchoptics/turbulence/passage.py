@@ -1,0 +1,223 @@
+"""What the propagators through a medium share: their parameters, draws and empty stretches."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core import random
+from ..core.component import Layer
+from ..core.filter import fourier_filter
+from ..core.grid import Grid, as_grid, centred
+from ..core.limits import check_array
+from ..core.numeric import phasor, safe_sqrt
+from ..core.quantity import INDEX, LENGTH, WAVELENGTH, Quantity, Value, choice, number
+from ..core.values import Values
+from .draws import Count, aligned, as_batch, ends_in, fresh_batch, wrong_draw
+from .media import Medium, Paths, Slab, as_medium
+from .random_media import RandomMedium
+
+Equation = Literal["helmholtz", "parabolic"]
+Edges = Literal["absorbing", "periodic"]
+
+OPTICS = ("wavelength", "distance", "medium_index")
+_ABSORPTION = 16.0  # The steepest wave keeps exp(−16/2) of its amplitude on its way around the window.
+_MOST_HOPS = 400
+
+
+def squared_frequencies(grid: Grid, device: torch.device) -> Tensor:
+    """`fy² + fx²` in FFT order."""
+    fy, fx = grid.frequencies(device)
+    return torch.fft.ifftshift(fy * fy + fx * fx)
+
+
+class Stretch(NamedTuple):
+    """Empty space, crossed in equal hops with half the absorption on either side of each."""
+
+    kernel: Tensor
+    damping: Tensor | None
+    hops: int
+
+    def __call__(self, field: Tensor, adjoint: bool = False) -> Tensor:
+        size = field.shape[-2], field.shape[-1]
+        for _ in range(self.hops):
+            field = field if self.damping is None else field * self.damping
+            field = fourier_filter(field, self.kernel, size, "periodic", adjoint=adjoint)
+            field = field if self.damping is None else field * self.damping
+        return field
+
+
+class Passage(Layer):
+    """The base of layers that carry light through a medium. See `SplitStep` for the arguments."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        wavelength: Value,
+        distance: Value,
+        medium: Medium | Tensor | None,
+        medium_index: Value,
+        equation: Equation,
+        boundary: Edges,
+        absorber: float,
+    ) -> None:
+        super().__init__()
+        self.grid = as_grid(grid)
+        self._declare("wavelength", wavelength, WAVELENGTH)
+        self._declare("distance", distance, replace(LENGTH, hint="To go backwards, use adjoint."))
+        self._declare("medium_index", medium_index, INDEX)
+        self._declare_part("medium", medium, as_medium)
+        self.equation = choice("equation", equation, ("helmholtz", "parabolic"))
+        self.boundary = choice("boundary", boundary, ("absorbing", "periodic"))
+        self.absorber = number("absorber", absorber, Quantity(above=0, at_most=0.4))
+        self._check_size(self._values(), ())
+
+    def sample(
+        self, samples: Count = None, *, generator: torch.Generator | None = None, **overrides: Any
+    ) -> Tensor:
+        """Draw the white noise (samples, S, K) of a random medium, for `draw=`.
+
+        Each call colours it with its own parameters, so gradients reach them; `volume` shows the result.
+        """
+        v = self._values(overrides)
+        return self._noise(v, as_batch(samples), generator)
+
+    def volume(self, draw: Tensor | None = None, **overrides: Any) -> Tensor:
+        """The index contrast (..., slices, H, W) of the medium, or of a `draw` of a random one."""
+        v = self._values(overrides | {"wavelength": 1e-6}, draw if isinstance(draw, Tensor) else None)
+        if "medium" not in v:
+            raise ValueError("Empty space has no volume. Give a medium=.")
+        paths, slices = self._paths(v, (), None, self._required(v, draw)), len(self._positions(v))
+        stack = torch.stack([paths(j) for j in range(slices)], -3)
+        return (stack * (slices / v.plane("distance").unsqueeze(-1))).to(v.dtype)
+
+    def _slab(self, v: Values) -> Slab:
+        wavelength, length = float(np.min(v.nominal("wavelength"))), float(np.max(v.nominal("distance")))
+        index = float(np.min(v.nominal("medium_index")))
+        return Slab(self.grid, v.plane("distance"), self.boundary == "periodic", wavelength, length, index)
+
+    def _random(self, v: Values) -> tuple[RandomMedium, Values]:
+        """The medium and its values, if it is random."""
+        if not self._is_random(v):
+            raise ValueError("This needs a random medium: give medium=Turbulence(...) or RandomVolume(...).")
+        return v.part("medium").owner_as(RandomMedium), v.part("medium")
+
+    def _is_random(self, v: Values) -> bool:
+        return "medium" in v and isinstance(v.part("medium").owner, RandomMedium)
+
+    def _required(self, v: Values, draw: Tensor | None) -> Tensor | None:
+        if draw is None and self._is_random(v):
+            raise ValueError("The medium is random, so say which one is meant: pass draw=layer.sample(...).")
+        return draw
+
+    def _check_size(self, v: Values, leading: Sequence[int]) -> None:
+        check_array("The field", v.batch_shape(leading) + self.grid.shape, "Use a smaller grid or batch")
+
+    def _noise(self, v: Values, batch: Sequence[int], generator: torch.Generator | None) -> Tensor:
+        medium, inner = self._random(v)
+        shape = (*batch, *medium._noise_shape(inner, self._slab(v)))
+        check_array("The medium's noise", shape, "Use fewer slices or samples", v.dtype.itemsize)
+        return random.normal(shape, generator, v.device, v.dtype)
+
+    def _paths(
+        self, v: Values, leading: Sequence[int], generator: torch.Generator | None, draw: Tensor | None
+    ) -> Paths:
+        """The slices of the medium. A random one is drawn anew unless a `draw` is given."""
+        self._check_size(v, leading)
+        if draw is not None:
+            medium, inner = self._random(v)
+            if not ends_in(draw, shape := medium._noise_shape(inner, self._slab(v))):
+                raise wrong_draw(draw, shape)
+            draw = aligned(draw, 2, v, leading)
+        elif self._is_random(v):
+            draw = self._noise(v, fresh_batch(v, leading), generator)
+        if "medium" not in v:
+            return lambda j: v.plane("distance") * 0
+        return v.part("medium").owner_as(Medium)._paths(v.part("medium"), self._slab(v), draw)
+
+    def _checked_paths(
+        self, v: Values, leading: Sequence[int], generator: torch.Generator | None, draw: Tensor | None
+    ) -> Paths:
+        """`_paths`, with a warning if the spacing or the steps are too coarse for them."""
+        paths = self._paths(v, leading, generator, draw)
+        if "medium" in v and not {"spacing", "slices"} & self._warned:
+            inner = v.part("medium")
+            for topic, message in inner.owner_as(Medium)._problems(inner, self._slab(v), paths):
+                self._warn(topic, message)
+        return paths
+
+    def _positions(self, v: Values) -> list[float]:
+        return v.part("medium").owner_as(Medium)._positions(v.part("medium")) if "medium" in v else []
+
+    def _transfer(self, v: Values, grid: Grid, share: float, dtype: torch.dtype) -> Tensor:
+        """The transfer function over a share of the distance, in FFT order."""
+        wavelength, distance = v.plane("wavelength") / v.plane("medium_index"), v.plane("distance") * share
+        square = wavelength**2 * squared_frequencies(grid, v.device)
+        # The carrier is kept apart: over kilometres it would round away the rest of the phase.
+        carrier = phasor(distance / wavelength, dtype)
+        if self.equation == "parabolic":
+            return carrier * phasor(-distance / wavelength * square / 2, dtype)
+        return (
+            carrier
+            * phasor(-distance / wavelength * square / (1 + safe_sqrt(1 - square)), dtype)
+            * (square < 1)
+        )
+
+    def _stretches(self, v: Values) -> list[Stretch]:
+        """The empty space before each slice, and after the last."""
+        ends = itertools.pairwise([0.0, *self._positions(v), 1.0])
+        shares = [after - before for before, after in ends]
+        # Shares that differ by round-off use one kernel.
+        distinct = {round(share, 13): share for share in shares}
+        tag = "stretches", tuple(distinct.values())
+        built = self._cached(tag, v, lambda: tuple(self._stretch(v, s) for s in distinct.values()), OPTICS)
+        by_share = dict(zip(distinct, built, strict=True))
+        return [by_share[round(share, 13)] for share in shares]
+
+    def _stretch(self, v: Values, share: float) -> Stretch:
+        if self.boundary == "periodic":
+            return Stretch(self._transfer(v, self.grid, share, v.dtype), None, int(share > 0))
+        hops = max(1, math.ceil(self._crossings(v) * share))
+        wavelength = v.plane("wavelength") / v.plane("medium_index")
+        exponent = torch.zeros_like(wavelength)
+        for axis, (samples, step) in enumerate(zip(self.grid.shape, self.grid.spacing, strict=True)):
+            place = (centred(samples, v.device) * (2 / samples)).abs().unsqueeze(1 - axis)
+            depth = ((place - 1) / (2 * self.absorber) + 1).clamp(min=0)
+            slope = (wavelength / (2 * step)).clamp(max=1)
+            exponent = exponent + depth**3 * slope / (self.absorber * samples * step)
+        damping = torch.exp(-_ABSORPTION / 2 * exponent * v.plane("distance") * (share / hops))
+        return Stretch(self._transfer(v, self.grid, share / hops, v.dtype), damping.to(v.dtype), hops)
+
+    def _in_absorber(self, name: str, radius: np.ndarray, centre: np.ndarray | float = 0.0) -> str:
+        """What to tell the user if a disc reaches into the absorber; else nothing."""
+        clear = np.array(self.grid.extent) * (0.5 - self.absorber)
+        room = np.min(clear - np.abs(centre - np.array(self.grid.offset)), axis=-1)
+        if self.boundary == "periodic" or not np.any(radius > room * (1 + 1e-9)):
+            return ""
+        return (
+            f"{name}={np.max(radius):g} m reaches into the absorbing edge, where light is lost. This grid has "
+            f"room for {max(np.min(room), 0):.3g} m; use a wider one."
+        )
+
+    def _crossings(self, v: Values) -> float:
+        """How often the steepest wave could cross the absorber: the hops needed for none to jump it."""
+        wavelength = float(np.max(v.nominal("wavelength") / v.nominal("medium_index")))
+        rates = [
+            min(wavelength / (2 * step), 1) / (self.absorber * samples * step)
+            for samples, step in zip(self.grid.shape, self.grid.spacing, strict=True)
+            if samples > 1
+        ]
+        distance = float(np.max(v.nominal("distance")))
+        crossings = max(rates, default=0.0) * distance
+        if crossings > _MOST_HOPS:
+            self._warn(
+                "distance",
+                f"over distance={distance:g} m, light would jump the absorber. This grid "
+                f"carries up to {distance * _MOST_HOPS / crossings:.3g} m; use a wider or coarser one.",
+            )
+        return min(crossings, _MOST_HOPS)

@@ -1,0 +1,147 @@
+"""Time reversal, or phase conjugation, by a finite mirror."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.component import Layer
+from ..core.filter import fourier_filter
+from ..core.grid import Grid
+from ..core.inputs import as_field
+from ..core.numeric import abs2
+from ..core.padding import padded_shape
+from ..core.quantity import LENGTH, Quantity, Value, count
+from ..core.values import Values
+from ..pupils.disc import sample_disc
+from .split_step import SplitStep
+
+
+def disc_coverage(grid: Grid, radius: Tensor, centre: Tensor | None = None) -> Tensor:
+    """The share of each cell within `radius` (..., 1, 1) of the axis, or of a `centre` (..., 2)."""
+    y, x = grid.coordinates(radius.device)
+    if centre is not None:
+        y0, x0 = centre.unsqueeze(-1).unsqueeze(-1).unbind(-3)
+        y, x = y - y0, x - x0
+    return sample_disc(y / radius, x / radius, (grid.spacing[0] / radius, grid.spacing[1] / radius)).coverage
+
+
+def _as_propagator(value: Any) -> SplitStep:
+    if not isinstance(value, SplitStep):
+        raise TypeError(f"propagator must be a SplitStep, got {value!r}.")
+    return value
+
+
+class TimeReversal(Layer):
+    """Send a field through a medium, conjugate what meets a mirror, and send that back: `Gᵀ χ conj(G Ψ₀)`.
+
+    Args:
+        propagator: The way to the mirror. A call may override its parameters.
+        radius: Of the mirror, in metres.
+        centre: Its position (y, x).
+        reflectance: A real factor (..., H, W) on the returned amplitude, for other shapes within the disc.
+
+    >>> from torchoptics.turbulence import Turbulence
+    >>> link = SplitStep(Grid(64, 4e-3), 1e-6, 500.0, Turbulence(1e-14))
+    >>> source = torch.zeros(64, 64)
+    >>> source[30, 35] = 1
+    >>> divmod(int(TimeReversal(link, radius=0.06)(source).abs().argmax()), 64)
+    (30, 35)
+    """
+
+    propagator: SplitStep
+
+    def __init__(
+        self,
+        propagator: SplitStep,
+        radius: Value,
+        *,
+        centre: Value = (0.0, 0.0),
+        reflectance: Value | None = None,
+    ) -> None:
+        super().__init__()
+        self._declare_part("propagator", propagator, _as_propagator)
+        self._declare("radius", radius, LENGTH)
+        self._declare("centre", centre, Quantity("m", axes=1, length=2, typical=1e-3))
+        self._declare("reflectance", reflectance, Quantity(at_least=0, axes=2, optional=True))
+        self._values()
+
+    def forward(
+        self,
+        field: Tensor,
+        *,
+        generator: torch.Generator | None = None,
+        draw: Tensor | None = None,
+        return_draw: Tensor | None = None,
+        **overrides: Any,
+    ) -> Tensor:
+        """The field (..., H, W) that comes back to the source's plane.
+
+        A random medium is the given `draw`, or new for each sample. It is the same on the way back, unless
+        there is a `return_draw`.
+        """
+        v, link, inner, field = self._start(field, overrides)
+        batch = v.batch_shape(field.shape[:-2])
+        outward = link._checked_paths(inner, batch, generator, draw)
+        homeward = outward if return_draw is None else link._checked_paths(inner, batch, None, return_draw)
+        caught = link._march(inner, field, outward) * self._mirror(v).to(v.dtype)
+        return link._march(inner, caught, homeward, adjoint=True).conj_physical()
+
+    def sample(self, *args: Any, **keywords: Any) -> Tensor:
+        """Draw the medium, as `SplitStep.sample` does."""
+        return self.propagator.sample(*args, **keywords)
+
+    def mean_field(self, field: Tensor, **overrides: Any) -> Tensor:
+        """The mean of `forward` over a random medium of any strength, in closed form.
+
+        It is what empty space would return from a larger mirror: this one, blurred as a long exposure blurs
+        a point. The form is paraxial, for a medium whose correlation along the axis is short.
+        """
+        v, link, inner, field = self._start(field, overrides)
+        medium, values = link._random(inner)
+        if link.boundary == "periodic":
+            raise ValueError('The closed form is for open space. Give the propagator boundary="absorbing".')
+        size = padded_shape(link.grid.shape, "zero", 2)
+        fy, fx = (torch.fft.ifftshift(f) for f in Grid(size, link.grid.spacing).frequencies(v.device))
+        zone = inner.plane("wavelength") / inner.plane("medium_index") * inner.plane("distance")
+        structure = medium._converging_structure(values, link._slab(inner), zone * fy, zone * fx)
+        blur = torch.exp(-2 * (math.pi / inner.plane("wavelength")) ** 2 * structure)
+        mirror = fourier_filter(self._mirror(v), blur.narrow(-1, 0, size[1] // 2 + 1), size, "zero")
+
+        def empty(j: int) -> Tensor:
+            return torch.zeros_like(zone)
+
+        caught = link._march(inner, field, empty) * mirror.to(v.dtype)
+        return link._march(inner, caught, empty, adjoint=True).conj_physical()
+
+    def mean_intensity(
+        self, field: Tensor, samples: int, *, generator: torch.Generator | None = None, **overrides: Any
+    ) -> Tensor:
+        """The mean intensity of `forward` over so many draws. This fourth moment has no closed form."""
+        _, link, inner, _ = self._start(field, overrides)
+        link._random(inner)
+        total = abs2(self(field, generator=generator, **overrides))
+        for _ in range(count("samples", samples) - 1):
+            total = total + abs2(self(field, generator=generator, **overrides))
+        return total / samples
+
+    def _start(self, field: Tensor, overrides: dict[str, Any]) -> tuple[Values, SplitStep, Values, Tensor]:
+        field = as_field(field)
+        v = self._values(overrides, field)
+        link = v.part("propagator").owner_as(SplitStep)
+        v.batch_shape(field.shape[:-2])
+        return v, link, v.part("propagator"), as_field(field, link.grid.shape)
+
+    def _mirror(self, v: Values) -> Tensor:
+        link = v.part("propagator").owner_as(SplitStep)
+        mirror = disc_coverage(link.grid, v.plane("radius"), v["centre"])
+        if "reflectance" in v:
+            if v["reflectance"].shape[-2:] != link.grid.shape:
+                raise ValueError(
+                    f"reflectance has shape {tuple(v['reflectance'].shape)}, but the grid {link.grid.shape}."
+                )
+            return mirror * v["reflectance"]
+        if problem := link._in_absorber("radius", v.nominal("radius"), v.nominal("centre")):
+            self._warn("radius", problem)
+        return mirror

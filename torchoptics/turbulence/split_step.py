@@ -1,0 +1,92 @@
+"""Propagation through a medium of any strength."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..core import modes
+from ..core.grid import Grid
+from ..core.inputs import as_field
+from ..core.numeric import phasor
+from ..core.quantity import Value, choice
+from ..core.values import Values
+from .media import Medium, Paths
+from .passage import Edges, Equation, Passage
+
+
+class SplitStep(Passage):
+    """Multiple forward scattering: thin screens `exp(ik·path)` in turn with stretches of empty space.
+
+    Args:
+        grid: The sampling of every plane.
+        wavelength: In vacuum, in metres.
+        distance: The length of the medium in metres.
+        medium: `Turbulence`, `RandomVolume`, `Screens`, a `Volume` or its contrast, or None for empty space.
+        medium_index: The index to which the medium adds.
+        equation: Empty space is crossed exactly ("helmholtz") or paraxially ("parabolic").
+        boundary: "absorbing" removes light in a strip along the edges. With "periodic", for plane waves,
+            light wraps around, and random media repeat too: they then lack all scales beyond the window.
+        absorber: The width of that strip, as a share of the window.
+        checkpoint: Whether to keep only the field at each slice for the backward pass, and redo the rest.
+
+    >>> from torchoptics.turbulence import Turbulence
+    >>> link = SplitStep(Grid(64, 5e-3), 1e-6, 1e3, Turbulence(1e-14), boundary="periodic")
+    >>> round(float(link(torch.ones(4, 64, 64)).abs().square().mean()), 3)
+    1.0
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        wavelength: Value,
+        distance: Value,
+        medium: Medium | Tensor | None = None,
+        *,
+        medium_index: Value = 1.0,
+        equation: Equation = "helmholtz",
+        boundary: Edges = "absorbing",
+        absorber: float = 0.125,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__(grid, wavelength, distance, medium, medium_index, equation, boundary, absorber)
+        self.checkpoint = choice("checkpoint", checkpoint, (True, False))
+
+    def forward(
+        self,
+        field: Tensor,
+        *,
+        generator: torch.Generator | None = None,
+        draw: Tensor | None = None,
+        **overrides: Any,
+    ) -> Tensor:
+        """Propagate a field (..., H, W). A random medium is the given `draw`, or new for each sample."""
+        field = as_field(field, self.grid.shape)
+        v = self._values(overrides, field)
+        return self._march(v, field, self._checked_paths(v, field.shape[:-2], generator, draw))
+
+    def adjoint(self, field: Tensor, *, draw: Tensor | None = None, **overrides: Any) -> Tensor:
+        """Apply the adjoint of `forward`. A random medium needs its `draw`."""
+        field = as_field(field, self.grid.shape)
+        v = self._values(overrides, field)
+        return self._march(
+            v, field, self._checked_paths(v, field.shape[:-2], None, self._required(v, draw)), adjoint=True
+        )
+
+    def _march(self, v: Values, field: Tensor, paths: Paths, adjoint: bool = False) -> Tensor:
+        stretches = self._stretches(v)
+        cycles_per_metre = (-1 if adjoint else 1) / v.plane("wavelength")
+
+        def step(field: Tensor, j: int) -> Tensor:
+            path = paths(j)
+            screen = phasor(path * cycles_per_metre.to(path.dtype), v.dtype)
+            return stretches[j + adjoint](field, adjoint) * screen
+
+        redo = self.checkpoint and torch.is_grad_enabled() and not modes.transforming()
+        for j in range(len(stretches) - 1)[:: -1 if adjoint else 1]:
+            if redo:
+                field = checkpoint(modes.eager(step), field, j, use_reentrant=False, preserve_rng_state=False)
+            else:
+                field = step(field, j)
+        return stretches[0 if adjoint else -1](field, adjoint)
