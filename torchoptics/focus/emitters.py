@@ -2,20 +2,22 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.component import Layer, PartOf
+from ..core.grid import Grid
 from ..core.limits import check_array
-from ..core.quantity import Value, count
+from ..core.quantity import Value, choice, count
 from ..core.values import Values
 from ..core.zoom import Axis
 from .known import Known, largest
+from .pixels import gather, refine
 from .psf import POSITION, FocusPSF, OneOrList
-from .radial import Points, gauss
+from .radial import Points
 from .routes import plan
 from .sampling import support
 
@@ -23,11 +25,39 @@ from .sampling import support
 _TAIL = 35.0
 
 
+class _Placement(NamedTuple):
+    """Windows along one axis.
+
+    Attributes:
+        pixels: Their indices (..., N, side) in the frame; -1 or its length where they miss it.
+        centre: From each emitter to its window's centre, in metres.
+        reach: A bound on that distance.
+    """
+
+    pixels: Tensor
+    centre: Tensor
+    reach: float
+
+
+def _place(position: Known, grid: Grid, window: Grid, axis: int) -> _Placement:
+    """Centre a window on each emitter, unless it is the whole frame."""
+    length, side, step = grid.shape[axis], window.shape[axis], grid.spacing[axis]
+    place = (position - grid.offset[axis]) / step + length // 2
+    pixels, reach = torch.arange(side, dtype=torch.float64, device=place.value.device), 1.0
+    if side < length:
+        pixels = pixels + (place.value.detach().unsqueeze(-1) - (side - 1) / 2).round()
+    else:
+        reach = largest(place.guess - length // 2) if place.exact else length / 2
+    return _Placement(
+        pixels.clamp(-1, length).long(), (pixels[..., side // 2] - place.value) * step, reach * step
+    )
+
+
 class Emitters(Layer):
     """Renders point emitters at sub-pixel positions into frames on the grid of a `FocusPSF`.
 
     The PSF's parameters broadcast against (..., N), so each of the N emitters may have its own aberrations,
-    wavelength or dipole. Each pixel integrates over its area. There is no noise: follow with a `Detector`.
+    wavelength or dipole. There is no noise: follow with a `Detector`.
 
     Args:
         psf: The optics. Its grid is the camera's pixels as seen in the sample, and its `z` the focal planes.
@@ -36,9 +66,8 @@ class Emitters(Layer):
             plane, before any amplitude mask. Fill up a batch with emitters of zero photons.
         window: The side, in pixels, of the square that is drawn about each emitter. By default it holds the
             defocused spot and its rings down to about 1e-4 of the focused peak.
-        oversampling: Gauss points along each side of a pixel; 1 samples its centre. By default enough.
+        pixels: "area" integrates the light over each pixel; "point" takes it as at the centre.
 
-    >>> from torchoptics import Grid
     >>> psf = FocusPSF(Grid(32, 100e-9), wavelength=670e-9, na=1.4, immersion_index=1.515)
     >>> frame = Emitters(psf, positions=[[0, 0.5e-6, -0.31e-6]], photons=1000)()
     >>> divmod(int(frame.argmax()), 32)
@@ -52,18 +81,19 @@ class Emitters(Layer):
         photons: Value = 1.0,
         *,
         window: int | None = None,
-        oversampling: int | None = None,
+        pixels: Literal["area", "point"] = "area",
     ) -> None:
         super().__init__()
         self._declare_part("psf", psf, PartOf("psf", FocusPSF))
+        self._anchor = getattr(psf, "_anchor", self._anchor)  # Start with its device and precision.
         self._declare("positions", positions, replace(POSITION, axes=2))
         self._declare("photons", photons, OneOrList(at_least=0, axes=1, typical=100.0))
-        self.window, self.oversampling = window, oversampling
+        self.window, self.pixels = window, pixels
         v = self._values()
         v.part("psf").owner_as(FocusPSF)._system(v.part("psf"), Known.of(v, "positions")[..., :1])
 
     def forward(self, **overrides: Any) -> Tensor:
-        """The expected photons in each pixel: (..., H, W), or (..., Z, H, W) if the PSF has a list of planes."""
+        """The expected photons in each pixel: (..., H, W), or (..., Z, H, W) for a list of planes."""
         v = self._values(overrides)
         frames = self._render(v, v.part("psf"))
         return frames if v.part("psf")["z"].ndim else frames.squeeze(-3)
@@ -73,9 +103,9 @@ class Emitters(Layer):
             raise TypeError("psf must be an instance of FocusPSF, got None.")
         if "position" in v.part("psf"):
             raise ValueError("The psf of Emitters must have no position of its own. Use positions.")
-        for name in ("window", "oversampling"):
-            if getattr(self, name) is not None:
-                count(name, getattr(self, name))
+        if self.window is not None:
+            count("window", self.window)
+        choice("pixels", self.pixels, ("area", "point"))
         self._emitters(v)
 
     def _emitters(self, v: Values) -> tuple[int, ...]:
@@ -97,38 +127,22 @@ class Emitters(Layer):
         system, grid = psf._system(optics, positions[..., :1]), psf.grid
         planes, radius = system.z.guess.shape[-1], support(system, _TAIL)
         check_array("The frames", (*emitters[:-1], planes, *grid.shape), "Use a smaller grid or batch", 8)
-        axes, within, indices, shares, reach = [], [], [], [], []
-        for axis, (length, step, offset) in enumerate(
-            zip(grid.shape, grid.spacing, grid.offset, strict=True)
-        ):
-            place = (positions[..., axis + 1, None] - offset) / step + length // 2
-            side = min(self.window or 2 * math.ceil(radius / step) + 1, length)
-            pixels = torch.arange(side, dtype=torch.float64, device=v.device)
-            if side < length:
-                pixels = pixels + (place.value.detach() - (side - 1) / 2).round()
-                reach.append(step * (side + 1) / 2)
-            else:
-                off_centre = largest(place.guess - (length - 1) / 2) if place.exact else length / 2
-                reach.append(step * (off_centre + length / 2))
-            order = self.oversampling or math.ceil(1.25 + 0.8 * step * largest(system.bandwidth.guess))
-            nodes, weights = gauss(order, v.device)
-            axes.append(Axis(side, step, (pixels[..., side // 2] - place.value[..., 0]) * step))
-            within.append((nodes - 0.5) * step)
-            shares.append((((pixels >= 0) & (pixels < length)).unsqueeze(-1) * weights).to(v.dtype))
-            indices.append(pixels.clamp(0, length - 1).long())
-        points = Points((axes[0], axes[1]), math.hypot(*reach), (within[0], within[1]))
-        shape = (*emitters, planes, *points.shape)
+        sides = (self.window or 2 * math.ceil(radius / step) + 1 for step in grid.spacing)
+        window = Grid(list(map(min, sides, grid.shape)), grid.spacing)
+        fine = refine(window, largest(system.bandwidth.guess)) if self.pixels == "area" else window
+        shape = (*emitters, planes, *fine.shape)
         check_array("The emitters' windows", shape, "Render fewer emitters at once, or set a smaller window")
 
-        route = plan(system, points, psf.method, psf.samples)
-        rows, columns = shares
-        spots = (route.intensity().unflatten(-1, columns.shape[-2:]) * columns[..., None, None, :, :]).sum(-1)
-        spots = (spots.unflatten(-2, rows.shape[-2:]) * rows[..., None, :, :, None]).sum(-2)
-        scale = v["photons"].unsqueeze(-1) * grid.cell_area / route.rings.power
-        spots = (spots * scale[..., None, None].to(v.dtype)).movedim(-3, -4)
-        index = (indices[0].unsqueeze(-1) * grid.shape[1] + indices[1].unsqueeze(-2)).expand(
-            *emitters, *spots.shape[-2:]
-        )
-        index = index.unsqueeze(-4).expand(spots.shape)
-        frames = spots.new_zeros((*spots.shape[:-3], math.prod(grid.shape)))
-        return frames.scatter_add(-1, index.flatten(-3), spots.flatten(-3)).unflatten(-1, grid.shape)
+        y, x = (_place(positions[..., i + 1], grid, window, i) for i in (0, 1))
+        axes = Axis(fine.shape[0], fine.spacing[0], y.centre), Axis(fine.shape[1], fine.spacing[1], x.centre)
+        reach = math.hypot(y.reach + fine.extent[0] / 2, x.reach + fine.extent[1] / 2)
+        route = plan(system, Points(axes, reach), psf.method, psf.samples)
+        scale = (v["photons"].unsqueeze(-1) / route.rings.power).to(v.dtype)
+        spots = gather(route.intensity(), fine, window, self.pixels == "area") * scale[..., None, None]
+
+        # Pixels that miss the frame go to a border of one pixel, which is then cut off.
+        height, width = (n + 2 for n in grid.shape)
+        index = (y.pixels + 1)[..., None, :, None] * width + (x.pixels + 1)[..., None, None, :]
+        index, spots = (t.expand(spots.shape).movedim(-3, -4).flatten(-3) for t in (index, spots))
+        frames = spots.new_zeros((*spots.shape[:-1], height * width)).scatter_add(-1, index, spots)
+        return frames.unflatten(-1, (height, width))[..., 1:-1, 1:-1].contiguous()

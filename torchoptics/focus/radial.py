@@ -45,35 +45,19 @@ def gauss(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
 
 def real_product(left: Tensor, right: Tensor) -> Tensor:
     """A complex matrix times a real one, without the products of zeros."""
-    return torch.complex(left.real.contiguous() @ right, left.imag.contiguous() @ right)
+    return torch.complex(*(torch.cat([left.real, left.imag], -2) @ right).chunk(2, -2))
 
 
 class Points(NamedTuple):
-    """The pixels at which a field is wanted, measured from the emitter.
-
-    Attributes:
-        axes: Their centres along y and x.
-        within: Along each axis, the offsets (q,) from a centre of the points to take; None for the centres.
-        reach: A host estimate of the largest distance.
-    """
+    """The y and x `axes` of a field, from the emitter, and a host estimate of their farthest `reach`."""
 
     axes: tuple[Axis, Axis]
     reach: float
-    within: tuple[Tensor, Tensor] | None = None
 
     @property
     def mirrored(self) -> bool:
         """Whether the points are known to be symmetric about index `length // 2`."""
-        return self.within is None and all(isinstance(a.centre, float) and a.centre == 0 for a in self.axes)
-
-    @property
-    def shape(self) -> list[int]:
-        return [a.length * (len(self.within[i]) if self.within else 1) for i, a in enumerate(self.axes)]
-
-    def along(self, axis: int, device: torch.device) -> Tensor:
-        """The coordinates (..., shape[axis])."""
-        centres = self.axes[axis].positions(device)
-        return (centres.unsqueeze(-1) + self.within[axis]).flatten(-2) if self.within else centres
+        return all(isinstance(axis.centre, float) and axis.centre == 0 for axis in self.axes)
 
 
 class Radii:
@@ -92,7 +76,7 @@ class Radii:
         extent: float | None = None,
     ) -> None:
         """Cover `extent`, or else all the points, in `steps` steps. Points beyond take the last value."""
-        y, x = points.along(0, device).unsqueeze(-1), points.along(1, device).unsqueeze(-2)
+        y, x = points.axes[0].positions(device).unsqueeze(-1), points.axes[1].positions(device).unsqueeze(-2)
         self._points, self._dtype, self._turns = points, dtype, dict[int, Tensor]()
         if extent is None:
             step = (y.detach().abs().max().hypot(x.detach().abs().max()) / steps).clamp(min=1e-18)
@@ -121,12 +105,19 @@ class Radii:
 
     def __call__(self, profile: Tensor) -> Tensor:
         """From (..., Z, samples) to (..., Z, H, W)."""
+        return self.unfold(self.distinct(profile))
+
+    def distinct(self, profile: Tensor) -> Tensor:
+        """The values at the points or, if they are mirrored, at one quadrant of them."""
         leading = np.broadcast_shapes(tuple(profile.shape[:-1]), tuple(self._nearest.shape[:-1]))
         profile, index = profile.expand(*leading, -1), self._nearest.expand(*leading, -1)
         total = profile.gather(-1, index) * self._weights[0]
         for tap, weight in enumerate(self._weights[1:], 1):
             total = torch.addcmul(total, profile[..., tap:].gather(-1, index), weight)
-        total = total.unflatten(-1, self._shape)
+        return total.unflatten(-1, self._shape)
+
+    def unfold(self, total: Tensor) -> Tensor:
+        """From the `distinct` points to all."""
         if self._points.mirrored:
             for dim, length in ((-1, self._x.shape[-1]), (-2, self._y.shape[-2])):
                 total = torch.cat(

@@ -12,12 +12,14 @@ from ..core import modes
 from ..core.bessel import bessel_table
 from ..core.limits import check_array
 from ..core.numeric import EDGE_REACH, abs2, phasor
+from ..core.values import Values
 from ..core.zoom import Axis, Zoom, plan_zoom
 from ..pupils.disc import Disc
-from ..pupils.pupil import Pupil
+from ..pupils.pupil import Pupil, average_mask
 from . import sampling
 from .known import largest
 from .masks import Mask
+from .pixels import lift_round_off
 from .polarization import Harmonics
 from .radial import PANEL, PANEL_PHASE, PROFILE_STEP, Points, Radii, gauss, real_product
 from .system import Rings, System
@@ -103,25 +105,39 @@ class Spherical(Route):
         top = self._sample_rings(self._choose(samples, wanted, 0.75 * wanted), True, steps)
         self._radii = Radii(points, steps, system.v.device, self.dtype)
         self._bessel = self._table(top, system.bandwidth.value[..., None, None] * self._radii.samples)
-        self._samples = math.prod(points.shape) // (4 if points.mirrored else 1) + 1
+        self._samples = math.prod(axis.length for axis in points.axes) // (4 if points.mirrored else 1) + 1
 
     def _fields(self, planes: slice) -> Iterator[Tensor]:
         for channel in self.rings.channels:
             profiles = self._hankel(self._bessel, channel, planes)
             yield self._radii.harmonics({m: f * 1j ** (abs(m) % 4) for m, f in profiles.items()})
 
-    def _intensity(self, planes: slice) -> Tensor:
+    def intensity(self) -> Tensor:
         if any(len(channel) > 1 for channel in self.rings.channels):
-            return super()._intensity(planes)
+            return super().intensity()
+        return self._radii.unfold(self._in_pieces(self._round_intensity))
+
+    def _round_intensity(self, planes: slice) -> Tensor:
+        """With one harmonic in each channel, the intensity is itself a function of the radius."""
         profiles = (f for c in self.rings.channels for f in self._hankel(self._bessel, c, planes).values())
-        total = self._radii(functools.reduce(torch.add, map(abs2, profiles)))
-        return total - total.detach().clamp(max=0)  # Interpolation may undershoot a zero by a rounding error.
+        return lift_round_off(self._radii.distinct(functools.reduce(torch.add, map(abs2, profiles))))
 
 
 _MARGIN = 8  # Cells beyond the rim, over which the band-limited pupil dies away.
 _TAPER = 0.51 / _MARGIN  # The standard deviation of the band limit's taper, in periods of the transform.
 _PASSED = 0.5 - 3 * _TAPER  # The radius that it leaves untouched, likewise.
 _CELL_VARIANCE = (1 + (2 * EDGE_REACH - 1) ** 2) / 12  # Of the average that a pixelated mask is given.
+
+
+def _joined_masks(pupil: Values) -> Tensor | None:
+    """Both masks as one, if they share their pixels: where both jump, two means do not multiply."""
+    if (
+        "amplitude" in pupil
+        and "phase" in pupil
+        and pupil["amplitude"].shape[-2:] == pupil["phase"].shape[-2:]
+    ):
+        return pupil["amplitude"] * torch.exp(1j * pupil["phase"])
+    return None
 
 
 class Cartesian(Route):
@@ -141,7 +157,7 @@ class Cartesian(Route):
         wanted = 16 * math.ceil(max(needed + 8, fewest) / 16)
         across = self._choose(samples, wanted, max(0.8 * needed, 24))
         self._cell, self._size = 2 / across, 2 * (across // 2 + _MARGIN) + 1
-        self._samples = math.prod(max(self._size, n) for n in points.shape)
+        self._samples = math.prod(max(self._size, axis.length) for axis in points.axes)
         planes = np.broadcast_shapes(*(slab.thickness.guess.shape for slab in system.slabs))
         check_array("The Cartesian pupil", (*planes[:-1], self._size, self._size), _FIX)
 
@@ -161,15 +177,15 @@ class Cartesian(Route):
         self._zoom = self._plan_zoom()
 
     def _plan_zoom(self) -> Zoom:
-        """The transform, batched over (..., Z, offsets along y, offsets along x)."""
-        system, within, targets = self.system, self.points.within, []
-        for i, axis in enumerate(self.points.axes):
-            centre = axis.centre[..., None, None, None] if isinstance(axis.centre, Tensor) else axis.centre
-            offsets = within[i].unsqueeze(1 - i) if within else 0.0
-            targets.append(axis._replace(centre=centre + offsets))
+        """The transform, with a dimension for the planes in whatever has a batch."""
+        system = self.system
         step = self._cell * system.na.value / system.wavelength.value
-        source = Axis(self._size, step[..., None, None, None] if step.ndim else step)
-        return plan_zoom((source, source), (targets[0], targets[1]), 1, system.v.device, self.dtype)
+        source = Axis(self._size, step.unsqueeze(-1) if step.ndim else step)
+        y, x = (
+            a._replace(centre=a.centre.unsqueeze(-1)) if isinstance(a.centre, Tensor) else a
+            for a in self.points.axes
+        )
+        return plan_zoom((source, source), (y, x), 1, system.v.device, self.dtype)
 
     def _band_limit(self, top: int) -> tuple[Tensor, Tensor]:
         """Radii `k NA r` in the focus, and the tapered inverse Hankel transforms from them."""
@@ -192,14 +208,14 @@ class Cartesian(Route):
         wavelength = system.wavelength.value[..., None, None]
         if system.pupil is None:
             return phasor(path / wavelength, self.dtype) * disc.coverage.to(self.dtype)
-        samples = system.pupil.owner_as(Pupil)._sample(
-            system.pupil, y, x, (self._cell, self._cell), disc=disc
-        )
+        cell = self._cell, self._cell
+        samples = system.pupil.owner_as(Pupil)._sample(system.pupil, y, x, cell, disc=disc)
         if "amplitude" in system.pupil:
             self._absorber = samples.power
         if system.details:
-            mean = samples.amplitude  # Averaging over cells blurred it; undo that to second order.
-            for dim in (-2, -1):
+            joined = _joined_masks(system.pupil)
+            mean = samples.amplitude if joined is None else disc.coverage * average_mask(joined, y, x, cell)
+            for dim in (-2, -1):  # Averaging over cells blurred it; undo that to second order.
                 mean = mean - (mean.roll(1, dim) + mean.roll(-1, dim) - 2 * mean) * (_CELL_VARIANCE / 2)
             samples = samples._replace(amplitude=mean)
         if system.pupil.parts("terms"):
@@ -225,9 +241,7 @@ class Cartesian(Route):
             yield self._radii.harmonics({m: real_product(f, self._back[abs(m)]) for m, f in focal.items()})
 
     def _fields(self, planes: slice) -> Iterator[Tensor]:
-        for pupil in self._pupils(planes):
-            field = self._zoom((pupil * self._aberration)[..., None, None, :, :])
-            yield field.movedim((-4, -3), (-3, -1)).flatten(-2).flatten(-3, -2)
+        return (self._zoom(pupil * self._aberration) for pupil in self._pupils(planes))
 
     def power(self) -> Tensor:
         if self._absorber is None:

@@ -71,7 +71,7 @@ class System:
 
     @cached_property
     def details(self) -> list[str]:
-        """What the pupil has besides Zernike modes. Such detail, like pixels, scatters light without bound."""
+        """What the pupil has besides Zernike modes. Such detail may scatter light without bound."""
         pupil = self.pupil
         return [] if pupil is None else [n for n in pupil.names() if n in pupil and n != "zernike"]
 

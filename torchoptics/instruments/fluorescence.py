@@ -15,13 +15,14 @@ from ..core.component import PartOf
 from ..core.grid import Grid
 from ..core.inputs import as_real
 from ..core.limits import check_array
-from ..core.padding import Shape, crop, fast_length, pad
+from ..core.padding import crop, fast_length, pad
 from ..core.quantity import WAVELENGTH, Quantity, Value, choice, count
 from ..core.values import Values
 from ..core.zoom import Axis
 from ..focus.known import Known, largest
 from ..focus.layers import GibsonLanni
 from ..focus.masks import Apodization, Mask, as_masks
+from ..focus.pixels import MARGIN, filtered, frequencies, gather, middle, refine
 from ..focus.polarization import Dipole, FreeDipole, Polarization, as_polarization, check_model
 from ..focus.psf import check_in_sample
 from ..focus.radial import Points, on_device
@@ -31,12 +32,11 @@ from ..focus.system import System
 from .illumination import Illumination
 from .microscope import Microscope
 from .optics import Optics, View
-from .psf import NYQUIST_SLACK, _window, _wrap, without_round_off
+from .psf import NYQUIST_SLACK, _window, _wrap
 
 _STEP = Quantity("m", above=0, at_most=1e-2, hint="It is in metres: write 200e-9 for 200 nm.")
 _AIRY_RADIUS = 3.8317059702075125  # In units of 1/(k NA), like the tails.
 _TAIL = 200.0  # How far past the geometric spot a PSF is followed. About 0.3 % of its light lies beyond.
-_MARGIN = 8  # Samples that take the wrap-around of a filter.
 
 
 class Light(NamedTuple):
@@ -56,27 +56,6 @@ def _light(optics: Optics, system: System, grid: Grid) -> Light:
     route = plan(system, Points((y, x), reach), samples=samples)
     scale = 1 / route.rings.clear_power
     return Light(route.intensity() * scale[..., None, None].to(system.v.dtype), route.power() * scale)
-
-
-def _frequencies(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Those of `rfft2`."""
-    fy = torch.fft.fftfreq(grid.shape[0], grid.spacing[0], dtype=torch.float64, device=device)
-    return fy.unsqueeze(1), torch.fft.rfftfreq(grid.shape[1], grid.spacing[1], dtype=fy.dtype, device=device)
-
-
-def _filtered(image: Tensor, kernel: Tensor) -> Tensor:
-    return without_round_off(
-        torch.fft.irfft2(torch.fft.rfft2(image) * kernel.to(image.dtype), image.shape[-2:])
-    )
-
-
-def _middle(image: Tensor, shape: Shape, strides: Sequence[int] = (1, 1)) -> Tensor:
-    """The `shape` samples about the axis, taking every `strides`-th."""
-    rows, columns = (
-        slice(first := length // 2 - n // 2 * stride, first + (n - 1) * stride + 1, stride)
-        for length, n, stride in zip(image.shape[-2:], shape, strides, strict=True)
-    )
-    return image[..., rows, columns]
 
 
 class _Volume(Illumination):
@@ -189,19 +168,13 @@ class _Volume(Illumination):
         """The share of a point's light in each pixel of `grid`, by the instrument's rule for `pixels`."""
         rule, cutoff = optics.instrument.pixels, largest(optics.cutoffs[1])
         coarse = 4 * cutoff * max(grid.spacing) > NYQUIST_SLACK
-        fine, strides, integrate = grid, [1, 1], rule == "area" or (rule == "auto" and coarse)
+        fine, integrate = grid, rule == "area" or (rule == "auto" and coarse)
         if coarse or integrate:
-            bandwidth = max(self._bandwidth(v, band) for band, _ in self._bands(optics, system))
-            strides = [max(1, math.ceil(2 * bandwidth * step / math.pi)) for step in grid.spacing]
-            shape = [fast_length(n * s + 2 * _MARGIN) for n, s in zip(grid.shape, strides, strict=True)]
-            fine = Grid(shape, np.divide(grid.spacing, strides), grid.offset)
+            fine = refine(grid, max(self._bandwidth(v, band) for band, _ in self._bands(optics, system)))
         planes = system.z.guess.shape[-1]
         check_array("The PSF", (*optics.batch, planes, *fine.shape), "Use fewer or finer samples", 8)
         density, total = self._density(v, optics, system, fine)
-        if integrate:
-            fy, fx = _frequencies(fine, v.device)
-            density = _filtered(density, torch.sinc(fy * grid.spacing[0]) * torch.sinc(fx * grid.spacing[1]))
-        return Light(_middle(density, grid.shape, strides) * grid.cell_area, total)
+        return Light(gather(density, fine, grid, integrate), total)
 
     def _psf(self, v: Values, optics: Optics, grid: Grid, view: View) -> Tensor:
         offsets = np.arange(self.psf_planes, dtype=float) - self.psf_planes // 2
@@ -278,9 +251,9 @@ def _as_dipole(value: Any) -> Polarization:
 class Widefield(_Volume):
     """An evenly excited fluorescent volume (..., Z, H, W). A thin, uniform sheet gives 1 in every plane.
 
-    Slices go deeper into the sample with their index, and plane j of the image has the paraxial focus on slice
-    j. There is no fluorescence before the first slice or after the last. `Microscope.psf()` is the stack of a
-    point in slice `Z // 2`.
+    Slices go deeper into the sample with their index, and plane j of the image has the paraxial focus on
+    slice j. There is no fluorescence before the first slice or after the last. `Microscope.psf()` is the
+    stack of a point in slice `Z // 2`.
 
     Args:
         z_step: The distance between slices, in metres in the sample.
@@ -331,8 +304,8 @@ class Widefield(_Volume):
 class Confocal(_Volume):
     """A scanned focus and a pinhole: the PSF is `excitation × (emission ∗ pinhole)`, through the one pupil.
 
-    The microscope's `wavelength` is that of the emission. A thin, uniform sheet in focus gives the share of its
-    light that passes the pinhole. The volume and the arguments not listed here are as for `Widefield`.
+    The microscope's `wavelength` is that of the emission. A thin, uniform sheet in focus gives the share of
+    its light that passes the pinhole. The volume and the other arguments are as for `Widefield`.
 
     Args:
         excitation_wavelength: In vacuum, in metres.
@@ -375,7 +348,7 @@ class Confocal(_Volume):
         reach = (
             largest(v.nominal("airy_units")) * _AIRY_RADIUS * largest(1 / (2 * math.pi * optics.cutoffs[0]))
         )
-        margins = (_MARGIN * math.ceil(reach / step / _MARGIN + 1) for step in grid.spacing)
+        margins = (MARGIN * math.ceil(reach / step / MARGIN + 1) for step in grid.spacing)
         wide = Grid(
             [fast_length(n + 2 * m) for n, m in zip(grid.shape, margins, strict=True)],
             grid.spacing,
@@ -385,9 +358,9 @@ class Confocal(_Volume):
         check_array("The emission PSF", shape, "Use a smaller volume or pinhole", 8)
         radius = v.plane("airy_units") * _AIRY_RADIUS * optics.mean_wavelength / (2 * math.pi * optics.na)
         # The disc's transform 2 J₁(x)/x, written as J₀ + J₂ to be smooth at zero.
-        orders = bessel_table(2, 2 * math.pi * radius * torch.hypot(*_frequencies(wide, v.device)))
+        orders = bessel_table(2, 2 * math.pi * radius * torch.hypot(*frequencies(wide, v.device)))
         disc = (math.pi * radius**2 * (orders[0] + orders[2])).unsqueeze(-3)
-        passed = _middle(_filtered(self._emission(optics, system, wide).density, disc), grid.shape)
+        passed = middle(filtered(self._emission(optics, system, wide).density, disc), grid.shape)
         return Light(_light(optics, self._excitation(v, system), grid).density * passed, None)
 
     def _pixels(self, v: Values, optics: Optics, system: System) -> list[int]:
