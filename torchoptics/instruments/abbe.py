@@ -17,14 +17,14 @@ from torch.utils.checkpoint import checkpoint
 from ..core import modes
 from ..core.grid import Grid, centred
 from ..core.limits import check_array
-from ..core.numeric import abs2
+from ..core.numeric import EDGE_REACH
 from ..core.padding import crop, fast_length, pad
 from ..pupils.disc import Cell
 from .optics import Band, Optics, View
 from .psf import without_round_off
 
 # Bytes of the fields of one group of source points, and of all the pupils that are kept between calls.
-_GROUP_BYTES = {"cpu": 2**21, "other": 2**28}
+_GROUP_BYTES = {"cpu": 2**20, "other": 2**28}
 _KEPT_BYTES = 2**25
 
 Contrast = Callable[[Tensor, Tensor, Tensor, Tensor, Cell, Band], Tensor | None]
@@ -105,12 +105,14 @@ class _Sum:
         self.padded = Grid(instrument._padded(optics), instrument.grid.spacing)
         self.source = source.leading(len(optics.batch))
         self.integrate = instrument.pixels == "area"
-        self.window, self.work = [], []
+        self.scratch: Tensor | None = None
+        self.window: list[int] = []
+        self.work: list[int] = []
         for size, width in zip(self.padded.shape, self.padded.extent, strict=True):
-            # Half an order for rounding the window's centre, and the rest for the soft rim.
-            needed = 2 * math.floor(optics.cutoffs[1] * width + 1.2) + 1 if optics.cutoff_is_known else size
-            self.window.append(min(needed, size))
-            work = fast_length(2 * self.window[-1] - 1)
+            reach = optics.cutoffs[1] * width + EDGE_REACH if optics.cutoff_is_known else size
+            self.window.append(min(2 * math.floor(reach + 0.5) + 1, size))  # The centre is rounded.
+            # The intensity holds the differences between the orders passed. Even lengths are the quickest.
+            work = 2 * fast_length(min(math.floor(2 * reach) + 1, size))
             self.work.append(work if work < size or self.integrate else size)
 
     def windows(self, band: Band, points: slice) -> _Windows:
@@ -142,7 +144,14 @@ class _Sum:
             taken = spectrum.expand(*batch, -1).gather(-1, index.flatten(-3).expand(*batch, -1))
             term = taken.unflatten(-1, index.shape[-3:]) * pupil
             passed = term if passed is None else passed + term
-        return (abs2(torch.fft.ifft2(passed, self.work, norm="forward")) * weight).sum(-3)
+        if self.scratch is None:
+            squares = torch.view_as_real(torch.fft.ifft2(passed, self.work, norm="forward")).square()
+        else:  # Fresh memory costs as much as the transforms do.
+            fields = self.scratch[..., : index.shape[-3], :, :]
+            fields[..., : self.window[0], : self.window[1]] = passed
+            squares = torch.view_as_real(torch.fft.ifft2(fields, norm="forward")).square_()
+        parts = (weight.squeeze(-1).mT @ squares.flatten(-3)).squeeze(-2).unflatten(-1, (*self.work, 2))
+        return parts[..., 0] + parts[..., 1]
 
     def intensity(self, field: Tensor) -> Tensor:
         optics, instrument = self.optics, self.optics.instrument
@@ -159,6 +168,8 @@ class _Sum:
             first = groups[: max(1, _KEPT_BYTES // each)]
             kept = optics.cached(("abbe", size), lambda: [self.windows(*group) for group in first])
         trained = field.requires_grad or optics.v.key(optics.uses) is None
+        if not trained:
+            self.scratch = field.new_zeros((*batch, min(size, total_points), *self.work))
         total = None
         for i, group in enumerate(groups):
             term = partial(self.group, spectra, *group, kept[i] if i < len(kept) else None)

@@ -104,7 +104,13 @@ class Pupil(Component):
         return (samples.path * (samples.disc.coverage > 0)).to(v.dtype)
 
     def _sample(
-        self, v: Values, y: Tensor, x: Tensor, cell: Cell, outline: Tensor | None = None, disc: Disc | None = None
+        self,
+        v: Values,
+        y: Tensor,
+        x: Tensor,
+        cell: Cell,
+        outline: Tensor | None = None,
+        disc: Disc | None = None,
     ) -> PupilSamples:
         """Sample at `y` (..., H, 1) and `x` (..., 1, W) with cells `(dy, dx)`, all float64 pupil radii.
 
@@ -115,11 +121,14 @@ class Pupil(Component):
         if outline is not None:
             disc = disc._replace(coverage=outline)
         amplitude = power = disc.coverage
+        masks = [torch.exp(1j * v["phase"])] if "phase" in v else []
         if "amplitude" in v:
-            amplitude = amplitude * average_mask(v["amplitude"], y, x, cell)
             power = power * average_mask(v["amplitude"] ** 2, y, x, cell)
-        if "phase" in v:
-            amplitude = amplitude * average_mask(torch.exp(1j * v["phase"]), y, x, cell)
+            # Where two masks jump together, the product of their means is not the mean of their product.
+            joined = masks and masks[0].shape[-2:] == v["amplitude"].shape[-2:]
+            masks = [masks[0] * v["amplitude"]] if joined else [*masks, v["amplitude"]]
+        for mask in masks:
+            amplitude = amplitude * average_mask(mask, y, x, cell)
         path = y.new_zeros(())
         if "zernike" in v:
             series = v.part("zernike")
