@@ -14,15 +14,17 @@ from ..core.grid import Grid
 from ..core.quantity import LENGTH, Quantity, Value, count, number
 from ..core.values import Values
 from ..pupils.aperture import Aperture
-from .base import Instrument, Options
+from ..turbulence.atmosphere import Atmosphere
+from .base import Options
 from .blur import Patch
 from .depth import depth_patches
 from .optics import Getter, Optics, known
+from .seeing import Outdoors
 
 RANGE = replace(LENGTH, infinite=True)
 
 
-class Camera(Instrument):
+class Camera(Outdoors):
     """A thin lens of diameter `D = f/N`, with the sensor at `1/d_i = 1/f − 1/focus_distance`.
 
     For colour, give three wavelengths and an input (..., 3, H, W).
@@ -39,6 +41,7 @@ class Camera(Instrument):
         depth_range: The (nearest, furthest) of them. By default they span each map; a fixed range lets
             different maps share their kernels.
         aperture: The iris's shape in metres, within the diameter `D`.
+        atmosphere: Turbulence between the lens and the object. Layers beyond the object do nothing.
         options: Those of every instrument: `pupil`, `spectrum`, `field_zernike`, `detector`, `boundary`,
             `padding`, `pixels` and `pupil_samples`.
 
@@ -60,6 +63,7 @@ class Camera(Instrument):
         depth_layers: int = 8,
         depth_range: Value | None = None,
         aperture: Aperture | None = None,
+        atmosphere: Atmosphere | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(grid, wavelength, **options)
@@ -71,6 +75,7 @@ class Camera(Instrument):
         self._declare("depth_range", depth_range, replace(RANGE, optional=True, axes=1, length=2))
         self._declare_part("aperture", aperture, PartOf("aperture", Aperture))
         self.depth_layers = count("depth_layers", depth_layers, 2)
+        self._look_through(atmosphere)
         self._finish_building()
 
     def hyperfocal_distance(self, confusion: float = 30e-6, **overrides: Any) -> Tensor:
@@ -125,6 +130,9 @@ class Camera(Instrument):
 
     def _numerical_aperture(self, get: Getter) -> Any:
         return self._pupil_radius(get) * (1 / get("focal_length") - 1 / get("focus_distance"))
+
+    def _nearness(self, v: Values) -> Tensor:
+        return 1 / v.plane("object_distance" if "object_distance" in v else "focus_distance")
 
     def _rim_path(self, get: Getter) -> Any:
         """The defocus at the rim. To first order it is `δz a²/(2 d_i²)`."""

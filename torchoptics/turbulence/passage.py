@@ -200,7 +200,7 @@ class Passage(Layer):
         if self.boundary == "periodic" or not np.any(radius > room * (1 + 1e-9)):
             return ""
         return (
-            f"{name}={np.max(radius):g} m reaches into the absorbing edge, where light is lost. This grid has "
+            f"{name}={np.max(radius):g} m reaches into the absorbing edge, which loses light. This grid has "
             f"room for {max(np.min(room), 0):.3g} m; use a wider one."
         )
 

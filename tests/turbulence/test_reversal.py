@@ -1,0 +1,69 @@
+import math
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.contract import seeded
+from torchoptics import Grid, SamplingWarning
+from torchoptics.turbulence import RandomVolume, SplitStep, TimeReversal, Turbulence
+
+GRID = Grid((64, 65), 3e-3)
+
+
+def point(grid, row, column):
+    field = torch.zeros(grid.shape, dtype=torch.float64)
+    field[row, column] = 1
+    return field
+
+
+def test_it_refocuses_through_the_recorded_medium_alone():
+    mirror = TimeReversal(SplitStep(GRID, 1e-6, 600.0, Turbulence(3e-13, slices=8)), 0.06)
+    source, (first, second) = point(GRID, 30, 35).float(), mirror.sample((2, 4), generator=seeded())
+    same, other = (mirror(source, draw=first, return_draw=back).abs() ** 2 for back in (first, second))
+    assert (same.flatten(1).argmax(1) == 30 * 65 + 35).all()
+    assert other[:, 30, 35].mean() < 0.1 * same[:, 30, 35].mean()
+
+
+def test_a_point_mirror_and_a_point_source_give_the_squared_green_function():
+    link = SplitStep(GRID, 1e-6, 600.0, Turbulence(1e-14, slices=3))
+    draw, source = link.sample(generator=seeded()), point(GRID, 30, 35)
+    back = TimeReversal(link, 0.06, reflectance=point(GRID, 36, 28))(source, draw=draw)
+    assert_close(back[30, 35], link(source, draw=draw)[36, 28].abs() ** 2 + 0j, rtol=1e-9, atol=0)
+
+
+def test_a_whole_mirror_returns_the_conjugate():
+    link = SplitStep(Grid((9, 8), 3e-3), 1e-6, 100.0, Turbulence(1e-13), boundary="periodic")
+    field = torch.randn(9, 8, dtype=torch.complex128, generator=seeded())
+    assert_close(TimeReversal(link, 1.0)(field), field.conj())
+
+
+@pytest.mark.parametrize(
+    ("medium", "grid", "length"),
+    [
+        (Turbulence(1e-13, slices=4, weights=[2, 1, 0.5, 0.2]), Grid((48, 45), 4e-3), 400.0),
+        (RandomVolume(4e-3, 4e-6, slices=16), Grid(32, 2e-6), 1e-4),
+    ],
+)
+def test_the_mean_field_against_monte_carlo(medium, grid, length):
+    mirror = TimeReversal(
+        SplitStep(grid, 1e-6, length, medium), 3 * grid.spacing[0], centre=(0, grid.spacing[0])
+    )
+    y, x = grid.coordinates()
+    source = torch.exp(-(y**2 + x**2) / (5 * grid.spacing[0]) ** 2 + 0.1j * x / grid.spacing[0]).cfloat()
+    samples, mean = mirror(source.expand(120, -1, -1), generator=seeded()), mirror.mean_field(source)
+    noise = float(samples.std(0).norm()) / math.sqrt(120)
+    assert (
+        float((samples.mean(0) - mean).norm())
+        < 3 * noise
+        < float((mirror(source, medium=None) - mean).norm())
+    )
+
+
+def test_the_mean_intensity_averages_draws():
+    mirror = TimeReversal(SplitStep(Grid(16, 4e-3), 1e-6, 100.0, Turbulence(1e-13, slices=2)), 0.01)
+    source, generator = torch.ones(16, 16), seeded()
+    expected = sum(mirror(source, generator=generator).abs() ** 2 for _ in range(3)) / 3
+    assert_close(mirror.mean_intensity(source, 3, generator=seeded()), expected)
+    with pytest.warns(SamplingWarning, match="absorbing edge"):
+        mirror(source, radius=0.03)
