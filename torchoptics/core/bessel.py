@@ -19,9 +19,9 @@ from .quantity import count
 _SPLIT = 8.0  # Where the fits in x² give way to those in 1/x².
 
 
-def _fit(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
+def _fit(function: Callable[[np.ndarray], Any], degree: int) -> list[float]:
     """The coefficients, highest first, of a polynomial in `2u − 1` that follows `function(u)` on [0, 1]."""
-    series = np.polynomial.chebyshev.chebinterpolate(lambda t: function((t + 1) / 2), degree)
+    series: Any = np.polynomial.chebyshev.chebinterpolate(lambda t: function((t + 1) / 2), degree)
     return [float(c) for c in np.polynomial.chebyshev.cheb2poly(series)[::-1]]
 
 

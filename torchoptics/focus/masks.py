@@ -75,7 +75,7 @@ class Vortex(Mask):
         super().__init__()
         if not isinstance(charge, Integral) or isinstance(charge, bool):
             raise ValueError(f"charge must be a whole number, such as 1 or -1, got {charge!r}.")
-        self.charge = int(charge)
+        self.charge: int = int(charge)
 
     def _harmonics(self, v: Values, rho: Tensor) -> Harmonics:
         return {self.charge: rho.new_ones(())}

@@ -154,7 +154,9 @@ class FocusPSF(Layer):
         z = Known.of(v, "z")
         system = System(
             v,
-            *(Known.of(v, name) for name in ("wavelength", "na", "immersion_index")),  # type: ignore[arg-type]
+            Known.of(v, "wavelength"),
+            Known.of(v, "na"),
+            Known.of(v, "immersion_index"),
             z=z if z.guess.ndim else z[None],
             deeper=deeper,
             polarization=v.part("polarization") if self.vectorial else None,

@@ -36,7 +36,7 @@ from .psf import NYQUIST_SLACK, _window, _wrap
 
 _STEP = Quantity("m", above=0, at_most=1e-2, hint="It is in metres: write 200e-9 for 200 nm.")
 _AIRY_RADIUS = 3.8317059702075125  # In units of 1/(k NA), like the tails.
-_TAIL = 200.0  # How far past the geometric spot a PSF is followed. About 0.3 % of its light lies beyond.
+_TAIL = 200.0  # How far past the geometric spot a PSF is followed. About 0.5 % of its light lies beyond.
 
 
 class Light(NamedTuple):
@@ -46,8 +46,8 @@ class Light(NamedTuple):
     total: Tensor | None
 
 
-def _light(optics: Optics, system: System, grid: Grid) -> Light:
-    """A system's intensity on `grid`, as a share of the light that a clear pupil would pass."""
+def _light(optics: Optics, system: System, grid: Grid) -> tuple[Tensor, Tensor]:
+    """The two parts of a system's `Light`, as shares of what a clear pupil would pass."""
     y, x = map(Axis, grid.shape, grid.spacing, grid.offset)
     reach = math.hypot(
         *(abs(offset) + width / 2 for offset, width in zip(grid.offset, grid.extent, strict=True))
@@ -55,7 +55,7 @@ def _light(optics: Optics, system: System, grid: Grid) -> Light:
     samples = optics.instrument.pupil_samples if system.asymmetry() else None
     route = plan(system, Points((y, x), reach), samples=samples)
     scale = 1 / route.rings.clear_power
-    return Light(route.intensity() * scale[..., None, None].to(system.v.dtype), route.power() * scale)
+    return route.intensity() * scale[..., None, None].to(system.v.dtype), route.power() * scale
 
 
 class _Volume(Illumination):
@@ -160,8 +160,8 @@ class _Volume(Illumination):
     def _emission(self, optics: Optics, system: System, grid: Grid) -> Light:
         density = total = torch.zeros((), dtype=optics.v.dtype, device=optics.v.device)
         for band, weight in self._bands(optics, system):
-            light = _light(optics, band, grid)
-            density, total = density + light.density * weight[..., None, None], total + light.total * weight
+            light, power = _light(optics, band, grid)
+            density, total = density + light * weight[..., None, None], total + power * weight
         return Light(density, total)
 
     def _on_pixels(self, v: Values, optics: Optics, system: System, grid: Grid) -> Light:
@@ -361,7 +361,7 @@ class Confocal(_Volume):
         orders = bessel_table(2, 2 * math.pi * radius * torch.hypot(*frequencies(wide, v.device)))
         disc = (math.pi * radius**2 * (orders[0] + orders[2])).unsqueeze(-3)
         passed = middle(filtered(self._emission(optics, system, wide).density, disc), grid.shape)
-        return Light(_light(optics, self._excitation(v, system), grid).density * passed, None)
+        return Light(_light(optics, self._excitation(v, system), grid)[0] * passed, None)
 
     def _pixels(self, v: Values, optics: Optics, system: System) -> list[int]:
         # Beyond the pinhole the wings of both PSFs multiply, and soon vanish.
