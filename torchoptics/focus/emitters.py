@@ -65,7 +65,7 @@ class Emitters(Layer):
         photons: (..., N) or one number: what an endless camera would collect from each emitter in each
             plane, before any amplitude mask. Fill up a batch with emitters of zero photons.
         window: The side, in pixels, of the square that is drawn about each emitter. By default it holds the
-            defocused spot and its rings down to about 1e-4 of the focused peak, which is about 97 % of the light.
+            defocused spot and its rings down to about 1e-4 of the focused peak: some 97 % of the light.
         pixels: "area" integrates the light over each pixel; "point" takes it as at the centre.
 
     >>> psf = FocusPSF(Grid(32, 100e-9), wavelength=670e-9, na=1.4, immersion_index=1.515)

@@ -2,6 +2,7 @@
 
 from .camera import Camera
 from .contrast import DIC, Brightfield, Darkfield, PhaseContrast
+from .fluorescence import Confocal, Widefield
 from .illumination import Coherent, Incoherent
 from .lensless import LenslessCamera
 from .microscope import Microscope
@@ -13,6 +14,7 @@ __all__ = [
     "Brightfield",
     "Camera",
     "Coherent",
+    "Confocal",
     "Darkfield",
     "Incoherent",
     "LEDArray",
@@ -21,4 +23,5 @@ __all__ = [
     "PhaseContrast",
     "SourceMap",
     "Telescope",
+    "Widefield",
 ]

@@ -23,6 +23,11 @@ from .psf import point_spread
 class Illumination(Component):
     """The base of all illuminations. In its methods, `v` holds the illumination's own values."""
 
+    _planar = True  # Whether the PSF is the scalar 2-D one, which `otf` and the spot's metrics describe.
+
+    def _check_instrument(self, v: Values, instrument: Values) -> None:
+        """Refuse an instrument that this illumination cannot serve."""
+
     def _accept(self, scene: Any, shape: Sequence[int], name: str = "object") -> Tensor:
         """Check and promote the instrument's input."""
         raise NotImplementedError
