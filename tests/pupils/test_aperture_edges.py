@@ -63,7 +63,9 @@ def test_the_quick_depth_is_exact_where_it_claims_to_be(name):
         if aperture._exact(v, inside):
             where = (distance > 0) == inside
             assert_close(depth[where], distance[where])
-            assert_close(torch.stack([ny, nx], -1)[where], normal[where])
+            assert_close(
+                (ny * normal[:, 0] + nx * normal[:, 1])[where].abs(), torch.ones(500).double()[where]
+            )
 
 
 @given(st.floats(0.05, 0.95))

@@ -126,7 +126,10 @@ class Aperture(Component):
         raise NotImplementedError
 
     def _depth(self, v: Values, y: Tensor, x: Tensor) -> Near:
-        """A quick `_nearest`, in the points' precision. Its sign is right; for the rest see `_exact`."""
+        """A quick `_nearest`, in the points' precision, whose normal may point either way.
+
+        The sign of the depth is always right; for the rest see `_exact`.
+        """
         raise NotImplementedError
 
     def _clearance(self, v: Values, y: Tensor, x: Tensor) -> Near:

@@ -23,14 +23,14 @@ _PAIRS = 2**18  # Points times edges in one step of the search.
 
 
 class Near(NamedTuple):
-    """The distance to an edge, positive in the opening, and the unit vector along which it grows."""
+    """The distance to an edge, positive in the opening, and the unit normal. Only `nearest` orients it."""
 
     depth: Tensor
     ny: Tensor
     nx: Tensor
 
     def flipped(self) -> "Near":
-        return Near(-self.depth, -self.ny, -self.nx)
+        return Near(-self.depth, self.ny, self.nx)
 
 
 class Outline(NamedTuple):
@@ -40,11 +40,19 @@ class Outline(NamedTuple):
     arcs: Tensor
 
 
+def exceeds(value: Tensor, level: Tensor) -> Tensor:
+    """`value > level` as 0 or 1, with the shape and type of `level`, to which `value` must broadcast."""
+    if modes.transforming():  # Transforms do not take `out`.
+        return (value > level).to(level.dtype)
+    return torch.gt(value.detach(), level.detach(), out=torch.empty_like(level))
+
+
 def shallower(a: Near, b: Near) -> Near:
     """Point by point, the one of lesser depth."""
     # A blend by exactly 0 or 1 selects, several times faster on a CPU than `where`.
-    pick = (a.depth.detach() - b.depth.detach()).sign_().clamp_(min=0)
-    return Near(torch.minimum(a.depth, b.depth), torch.lerp(a.ny, b.ny, pick), torch.lerp(a.nx, b.nx, pick))
+    depth = torch.minimum(a.depth, b.depth)
+    pick = exceeds(a.depth, depth)
+    return Near(depth, torch.lerp(a.ny, b.ny, pick), torch.lerp(a.nx, b.nx, pick))
 
 
 def rows(*columns: Tensor | float) -> Tensor:

@@ -114,15 +114,12 @@ class Circle(Placed):
 
     def _depth(self, v: Values, y: Tensor, x: Tensor) -> Near:
         (y, x), radius = self._from_centre(v, y, x, 1), self._get(v, "radius", y, 1)
-        x = x + 1e-15  # Gives the centre a direction.
-        distance = torch.addcmul(y * y, x, x).clamp(min=1e-36).sqrt()
-        if "inner_radius" not in v:
-            inward = -distance
-            return Near(radius + inward, y / inward, x / inward)
-        inner = self._get(v, "inner_radius", y, 1)
-        side = sign_of((radius + inner) / 2 - distance.detach())
-        scale = side / distance
-        return Near(torch.minimum(radius - distance, distance - inner), y * scale, x * scale)
+        inverse = torch.addcmul(y * y, x, x).clamp(min=1e-24).rsqrt()
+        distance = inverse.reciprocal()
+        depth = radius - distance
+        if "inner_radius" in v:
+            depth = torch.minimum(depth, distance - self._get(v, "inner_radius", y, 1))
+        return Near(depth, y * inverse, x * inverse)
 
     def _outline(self, v: Values, far: float) -> Outline:
         radii = torch.broadcast_tensors(*(v[name] for name in ("radius", "inner_radius") if name in v))
@@ -272,12 +269,13 @@ class _Struts(Placed):
         sin, cos = self._heading(v, y, 2, turn)
         return band(y * cos - x * sin - v.plane("offset"), v.plane("width") / 2, cos, -sin, cell)
 
-    def _beside(self, v: Values, y: Tensor, x: Tensor, turn: float) -> Near:
-        """The clearance from the long sides of one bar, for points counted from the centre."""
+    def _across(self, v: Values, y: Tensor, x: Tensor, turn: float) -> Near:
+        """The signed distance from the middle of one bar, for points counted from the centre."""
         sin, cos = self._heading(v, y, 1, turn)
-        across = torch.addcmul(y * cos, x, -sin) - self._get(v, "offset", y, 1)
-        side = sign_of(across)
-        return Near(across * side - self._get(v, "width", y, 1) / 2, side * cos, side * -sin)
+        return Near(torch.addcmul(y * cos, x, -sin) - self._get(v, "offset", y, 1), cos, -sin)
+
+    def _past_side(self, v: Values, across: Tensor) -> Tensor:
+        return across.abs() - self._get(v, "width", across, 1) / 2
 
     def _depth(self, v: Values, y: Tensor, x: Tensor) -> Near:
         return self._clearance(v, y, x).flipped()
@@ -316,7 +314,8 @@ class Strip(_Struts):
         return self._bar(v, *self._from_centre(v, y, x, 2), cell, 0.0)
 
     def _clearance(self, v: Values, y: Tensor, x: Tensor) -> Near:
-        return self._beside(v, *self._from_centre(v, y, x, 1), 0.0)
+        across, ny, nx = self._across(v, *self._from_centre(v, y, x, 1), 0.0)
+        return Near(self._past_side(v, across), ny, nx)
 
     def _outline(self, v: Values, far: float) -> Outline:
         ahead = self._sides(v, far, 0.0)[0]
@@ -357,8 +356,10 @@ class Spider(_Struts):
         y, x = self._from_centre(v, y, x, 1)
 
         def arm(turn: float) -> Near:
-            (sin, cos), side = self._heading(v, y, 1, turn + math.pi), self._beside(v, y, x, turn)
-            return _box_clearance(y * sin + x * cos, side.depth, (sin, cos), (side.ny, side.nx))
+            (sin, cos), (across, ny, nx) = self._heading(v, y, 1, turn + math.pi), self._across(v, y, x, turn)
+            # Both long sides get the same normal, as those of a Strip do.
+            side, past_side = sign_of(across), self._past_side(v, across)
+            return _box_clearance(y * sin + x * cos, past_side, (side * sin, side * cos), (ny, nx))
 
         return functools.reduce(shallower, map(arm, self._turns()))
 
