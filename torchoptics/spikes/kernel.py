@@ -50,7 +50,7 @@ def _pixels(
         _swept(arm + half, before, after) - _swept(arm - half, before, after)
         for arm in (offset, offset + math.pi / 2)
     )
-    return light * (first + second) / (4 * math.pi * half)
+    return light * (first + second).clamp(min=0) / (4 * math.pi * half)
 
 
 def spike_kernel(
@@ -70,8 +70,8 @@ def spike_kernel(
     pieces = rows.split(max(1, _PIECE // len(column)))
     half = torch.cat([_pixels(row, column, spacing, rings, arms) for row in pieces], -2)
     axis, upper = half.split([1, rings], -2)
-    left, _, right = axis.split([rings, 1, rings], -1)
+    right = axis.narrow(-1, rings + 1, rings)
     others = 2 * (upper.sum((-2, -1), keepdim=True) + right.sum(-1, keepdim=True))
-    axis = torch.cat([left, (1 - others).clamp(min=0), right], -1)
+    axis = torch.cat([right.flip(-1), (1 - others).clamp(min=0), right], -1)
     # The others exceed 1 only if the profile is wide and the pixels are very long and thin.
     return torch.cat([upper.flip(-2, -1), axis, upper], -2) / others.clamp(min=1)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..core import modes, random
 from ..core.quantity import WAVELENGTH, Quantity
 from ..core.values import Values
+from ..pupils.edges import exceeds
 
 WING_EXCESS = math.sqrt(math.pi / 2)
 """The energy in the wings of the photon model, over that in wave optics."""
@@ -26,14 +27,14 @@ class Rays(NamedTuple):
     weight: Tensor
 
 
-def spread(distance: Tensor, wavelength: Tensor, calibrated: bool) -> Tensor:
-    """The standard deviation `φ* = atan(1/(2kδ))` of a kick, for `δ ≥ 0`. On the edge it is π/2."""
-    return torch.atan2(wavelength / (4 * math.pi * (WING_EXCESS if calibrated else 1)), distance)
+def kick_scale(calibrated: bool) -> float:
+    """`1/(2kδ)` in units of `λ/δ`."""
+    return 1 / (4 * math.pi * (WING_EXCESS if calibrated else 1))
 
 
 def passes(distance: Tensor) -> Tensor:
     """1 in the opening and on its edge, and 0 elsewhere."""
-    return distance.detach().sign().add_(1).clamp_(max=1)
+    return exceeds(distance.new_zeros(()), distance).neg_().add_(1)
 
 
 def per_photon(name: str, values: Any, quantity: Quantity, count: int, v: Values) -> Tensor:
@@ -50,8 +51,10 @@ def per_photon(name: str, values: Any, quantity: Quantity, count: int, v: Values
 
 def check_values(name: str, values: Tensor, quantity: Quantity) -> None:
     """Refuse values out of range, where they can be read without waiting."""
-    if (seen := modes.read(values)) is not None and seen.size:
-        quantity.check(name, seen)
+    if values.numel() and values.is_cpu:
+        extremes = modes.read(torch.stack(values.detach().aminmax()))
+        if extremes is not None:
+            quantity.check(name, extremes)
 
 
 def photon_wavelengths(v: Values, wavelengths: Tensor | None, count: int) -> Tensor:

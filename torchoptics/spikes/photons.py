@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,15 +15,13 @@ from ..core.limits import check_array
 from ..core.quantity import ANGLE, WAVELENGTH, Quantity, Value, choice, count, number
 from ..core.values import Values
 from ..pupils.aperture import Aperture, as_points
-from ..pupils.edges import Near
 from .binning import Binning, canvas, deposit, picture
-from .kicks import Rays, check_values, deviates, passes, per_photon, photon_wavelengths, spread
-from .rotation import EXPOSURE, Pointing, Track, track
+from .kicks import Rays, check_values, deviates, kick_scale, passes, per_photon, photon_wavelengths
+from .quick import QuickTracer, large_empty, plain_layout
+from .rotation import EXPOSURE, TIME, Pointing, Track, half_turn, track
 
 # Photons in one step. On a CPU their arrays stay in the cache; elsewhere the steps only bound the memory.
-_CPU_CHUNK, _CHUNK = 2**16, 2**22
-
-Finder = Callable[[Tensor, Tensor], Near]
+_CPU_CHUNK, _CHUNK = 2**17, 2**22
 
 
 def _chunk(batch: tuple[int, ...], device: torch.device) -> int:
@@ -34,6 +31,56 @@ def _chunk(batch: tuple[int, ...], device: torch.device) -> int:
 def _turn(y: Tensor, x: Tensor, sin: Tensor, cos: Tensor, sense: int) -> tuple[Tensor, Tensor]:
     """Rotate from +x towards +y, or with `sense=-1` back."""
     return torch.addcmul(y * cos, x, sin, value=sense), torch.addcmul(x * cos, y, sin, value=-sense)
+
+
+def _heading(v: Values) -> Track:
+    """The track whose angle is that of the aperture: the rotator's, less the field rotation."""
+    sin, cos = v["angle"].sin(), v["angle"].cos()
+    if "pointing" not in v:
+        return Track((sin, 0 * sin, 0 * sin), (cos, 0 * cos, 0 * cos))
+    a, b, c = (_turn(-side, up, sin, cos, 1) for side, up in zip(*track(v.part("pointing")), strict=True))
+    return Track((a[0], b[0], c[0]), (a[1], b[1], c[1]))
+
+
+class _Tracer:
+    """Kicks photons at any aperture, on any device, with gradients."""
+
+    def __init__(self, v: Values) -> None:
+        self.heading = Track(*(tuple(c.unsqueeze(-1).to(v.dtype) for c in axis) for axis in _heading(v)))
+        part = v.part("aperture")
+        aperture = part.owner_as(Aperture)
+        self.find = functools.partial(aperture._depth, part)
+        if not aperture._exact(part, inside=True):
+            self.find = functools.partial(aperture._nearest, part, aperture._edges(part))
+
+    def turn(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        """The sine and cosine of the aperture's angle."""
+        side, up = self.heading.at(half_turn(times))
+        scale = torch.addcmul(side * side, up, up).clamp(min=1e-24).rsqrt()
+        return side * scale, up * scale
+
+    def unturn(self, positions: Tensor, sin: Tensor, cos: Tensor) -> tuple[Tensor, Tensor]:
+        """The `positions` (..., N, 2) on the aperture's own axes."""
+        y, x = positions.unbind(-1)
+        return _turn(y, x, sin, cos, -1)
+
+    def kick(
+        self, y: Tensor, x: Tensor, length: Tensor, scale: float, draw: Tensor, sin: Tensor, cos: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The kick in y and x on the sky's axes, of spread `atan(scale · length/δ)`, and the weight."""
+        depth, ny, nx = self.find(y, x)
+        weight = passes(depth)
+        size = torch.atan2(length * scale, depth.clamp(0, 1e9)) * weight * draw
+        ny, nx = _turn(ny, nx, sin, cos, 1)
+        return size * ny, size * nx, weight
+
+
+def _tracer(v: Values, shape: tuple[int, ...], recording: bool) -> _Tracer | QuickTracer:
+    if len(shape) == 1 and shape[0] and v.device.type == "cpu" and not (recording or modes.faking()):
+        layout = plain_layout(v.part("aperture"))
+        if layout is not None:
+            return QuickTracer(layout, _heading(v), min(shape[0], _CPU_CHUNK), v.dtype)
+    return _Tracer(v)
 
 
 class PhotonDiffraction(Layer):
@@ -49,8 +96,8 @@ class PhotonDiffraction(Layer):
 
     >>> from torchoptics.pupils import Strip
     >>> rays = PhotonDiffraction(Strip(1e-3), 500e-9)(torch.tensor([[4e-4, 0.0]]), draw=torch.ones(1))
-    >>> round(float(rays.kick[0, 0]), 6)  # λ/(4πδ), along the inward normal
-    -0.000398
+    >>> round(float(rays.kick[0, 0]), 6)  # λ/(4πδ)
+    0.000398
     """
 
     def __init__(
@@ -94,20 +141,30 @@ class PhotonDiffraction(Layer):
         if times is None and "pointing" in v:
             raise ValueError("With a pointing, give each photon's arrival in seconds: times=(..., N).")
         wavelength = photon_wavelengths(v, wavelengths, shape[-1])
-        times = None if times is None else per_photon("times", times, Quantity("s"), shape[-1], v)
+        seconds = positions.new_zeros(1) if times is None else per_photon("times", times, TIME, shape[-1], v)
         draw = deviates(draw, shape, generator, v)
-        find, heading, step = self._finder(v), self._heading(v), _chunk(shape[:-1], v.device)
-        kicks, weights = [], []
-        for start in range(0, max(1, shape[-1]), step):
-            part = functools.partial(_part, start=start, size=min(step, shape[-1] - start))
-            sin, cos = heading(None if times is None else part(times))
-            y, x = positions.narrow(-2, start, min(step, shape[-1] - start)).mT.contiguous().unbind(-2)
-            ky, kx, weight = self._kick(
-                find(*_turn(y, x, sin, cos, -1)), part(wavelength), part(draw), sin, cos
-            )
-            kicks.append(torch.view_as_real(torch.complex(ky, kx)))  # The quickest way to interleave.
-            weights.append(weight.expand_as(ky))
-        return Rays(torch.cat(kicks, -2), torch.cat(weights, -1))
+        shape = np.broadcast_shapes(shape, draw.shape)
+        recording, scale = _recording(v, positions, wavelength, seconds, draw), kick_scale(self.calibrated)
+        tracer, step = _tracer(v, shape, recording), _chunk(shape[:-1], v.device)
+
+        def trace(start: int, size: int) -> tuple[Tensor, Tensor, Tensor]:
+            part = functools.partial(_part, start=start, size=size)
+            sin, cos = tracer.turn(part(seconds))
+            y, x = tracer.unturn(positions.narrow(-2, start, size), sin, cos)
+            return tracer.kick(y, x, part(wavelength), scale, part(draw), sin, cos)
+
+        if recording or shape[-1] <= step:  # Chunks save nothing where a gradient keeps every array anyway.
+            ky, kx, weight = trace(0, shape[-1])
+            return Rays(torch.stack([ky, kx], -1), weight.expand_as(ky).clone())
+        empty = large_empty if isinstance(tracer, QuickTracer) else positions.new_empty
+        rays = Rays(empty((*shape, 2), dtype=v.dtype), empty(shape, dtype=v.dtype))
+        for start in range(0, shape[-1], step):
+            size = min(step, shape[-1] - start)
+            ky, kx, weight = trace(start, size)
+            pairs = torch.view_as_complex(rays.kick).narrow(-1, start, size)
+            torch.complex(ky, kx, out=pairs)  # The quickest way to interleave.
+            rays.weight.narrow(-1, start, size).copy_(weight)
+        return rays
 
     def sample(
         self,
@@ -155,17 +212,20 @@ class PhotonDiffraction(Layer):
             raise ValueError("With a pointing, give the exposure in seconds, such as exposure=30.")
         seconds = 0.0 if exposure is None else number("exposure", exposure, EXPOSURE)
         batch, radius = v.batch_shape(), self._radius(v)
-        if torch.is_grad_enabled() and _varies(v):
+        if _recording(v):
             fix = "Trace fewer photons, use torch.no_grad()"
             check_array("The photons' gradient record", (*batch, photons, 128), fix, v.dtype.itemsize)
         total, step = canvas(grid, batch, v.device), _chunk(batch, v.device)
-        find, heading, wavelength = self._finder(v), self._heading(v), photon_wavelengths(v, None, 0)
+        tracer, scale = _tracer(v, (*batch, photons), _recording(v)), kick_scale(self.calibrated)
+        wavelength, turning = photon_wavelengths(v, None, 0), "pointing" in v
         for start in range(0, photons, step):
             size = min(step, photons - start)
-            near = find(*self._launch(v, radius, size, generator))  # The disc is the same at any angle.
-            turn = heading(seconds * random.uniform([size], generator, v.device, v.dtype))
-            ky, kx, weight = self._kick(near, wavelength, deviates(None, (*batch, size), generator, v), *turn)
-            deposit(total, grid, ky, kx, weight, binning)
+            y, x = self._launch(v, radius, size, generator)  # The disc is the same at any angle.
+            times = (
+                seconds * random.uniform([size], generator, v.device, v.dtype) if turning else y.new_zeros(1)
+            )
+            draw = deviates(None, (*batch, size), generator, v)
+            deposit(total, grid, *tracer.kick(y, x, wavelength, scale, draw, *tracer.turn(times)), binning)
         passed = total.detach().sum(-1, keepdim=True)
         if (seen := modes.read(passed)) is not None and not seen.all():
             raise ValueError(f"None of photons={photons} passed the aperture. Trace more, or open it.")
@@ -187,38 +247,6 @@ class PhotonDiffraction(Layer):
         check_values("positions", positions, Quantity("m"))
         return positions, v, shape
 
-    def _kick(
-        self, near: Near, wavelength: Tensor, draw: Tensor, sin: Tensor, cos: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The kick in y and x on the sky's axes, and the weight."""
-        weight = passes(near.depth)
-        size = spread(near.depth.clamp(-1e9, 1e9).abs(), wavelength, self.calibrated) * weight * draw
-        ny, nx = _turn(near.ny, near.nx, sin, cos, 1)
-        return size * ny, size * nx, weight
-
-    @staticmethod
-    def _finder(v: Values) -> Finder:
-        """The quickest search that is exact in the opening."""
-        part = v.part("aperture")
-        aperture = part.owner_as(Aperture)
-        if aperture._exact(part, inside=True):
-            return functools.partial(aperture._depth, part)
-        return functools.partial(aperture._nearest, part, aperture._edges(part))
-
-    @staticmethod
-    def _heading(v: Values) -> Callable[[Tensor | None], tuple[Tensor, Tensor]]:
-        """The sine and cosine of the aperture's turn, as a function of the photons' times."""
-        angle = v["angle"].unsqueeze(-1).to(v.dtype)
-        path = None
-        if "pointing" in v:
-            path = Track(*(term.unsqueeze(-1).to(v.dtype) for term in track(v.part("pointing"))))
-
-        def heading(times: Tensor | None) -> tuple[Tensor, Tensor]:
-            turn = angle if path is None or times is None else angle - path.angle(times)
-            return turn.sin(), turn.cos()
-
-        return heading
-
     @staticmethod
     def _radius(v: Values) -> float:
         radius = v.part("aperture").owner_as(Aperture)._reach(v.part("aperture"))
@@ -239,5 +267,8 @@ def _part(values: Tensor, start: int, size: int) -> Tensor:
     return values if values.shape[-1] == 1 else values.narrow(-1, start, size)
 
 
-def _varies(v: Values) -> bool:
-    return any(map(v.varies, v._held)) or any(map(_varies, v._parts.values()))
+def _recording(v: Values, *tensors: Tensor | None) -> bool:
+    """Whether a derivative may be asked of any parameter, or of one of the `tensors`."""
+    if modes.transforming() or any(map(v.varies, v._held)) or any(map(_recording, v._parts.values())):
+        return True
+    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)

@@ -15,6 +15,7 @@ from ..core.values import Values
 EARTH_RATE = 7.292115e-5
 """Radians per second, against the stars."""
 
+TIME = Quantity("s")
 EXPOSURE = Quantity("s", at_least=0, optional=True)
 
 _ZENITH = 1e-7  # Radians. It takes in π/2 rounded to single precision.
@@ -23,32 +24,35 @@ _NAMES = ("latitude", "azimuth", "altitude")
 
 
 class Track(NamedTuple):
-    """The zenith as seen along the star, `c₀ + c₁ sin ωt + c₂ (1 − cos ωt)` in each of two directions.
+    """The zenith as seen along the star, `c₀ + c₁ τ + c₂ τ²` in two directions, where `τ = tan(ωt/2)`.
 
-    `up` is where the zenith lay at the start. This form loses no digits at short times or high altitudes.
+    `up` is where the zenith lay at the start. The common factor `1/(1 + τ²)` is left out. This form takes one
+    trigonometric call for each time, and loses no digits at short times or high altitudes.
     """
 
-    side_1: Any
-    side_2: Any
-    up_0: Any
-    up_1: Any
-    up_2: Any
+    side: tuple[Any, Any, Any]
+    up: tuple[Any, Any, Any]
 
     @classmethod
     def of(cls, latitude: Any, azimuth: Any, altitude: Any, xp: Any = torch) -> "Track":
         """From tensors, or with `xp=np` from arrays."""
         c, s, high, low = xp.cos(latitude), xp.sin(latitude), xp.sin(altitude), xp.cos(altitude)
-        north, east = xp.cos(azimuth), xp.sin(azimuth)
-        return cls(c * north, -c * s * east, low, -c * high * east, -c * (s * high * north + c * low))
+        north, east = 2 * c * xp.cos(azimuth), 2 * c * xp.sin(azimuth)
+        return cls((0 * low, north, -s * east), (low, -high * east, low * (1 - 2 * c * c) - s * high * north))
 
-    def at(self, time: Any, xp: Any = torch) -> tuple[Any, Any]:
-        """`sin α` and `cos α`, each times the cosine of the star's altitude."""
-        first, second = xp.sin(time * EARTH_RATE), 2 * xp.sin(time * (EARTH_RATE / 2)) ** 2
-        return self.side_1 * first + self.side_2 * second, self.up_0 + self.up_1 * first + self.up_2 * second
+    def at(self, tangent: Any) -> tuple[Any, Any]:
+        """`sin α` and `cos α`, each times `1 + τ²` and the cosine of the star's altitude."""
+        side, up = ((c2 * tangent + c1) * tangent + c0 for c0, c1, c2 in self)
+        return side, up
 
     def angle(self, time: Tensor) -> Tensor:
         """The field rotation `α`."""
-        return torch.atan2(*self.at(time))
+        return torch.atan2(*self.at(half_turn(time)))
+
+
+def half_turn(time: Tensor) -> Tensor:
+    """`τ = tan(ωt/2)`."""
+    return torch.tan(time * (EARTH_RATE / 2))
 
 
 class Pointing(Component):
@@ -84,16 +88,16 @@ def track(v: Values) -> Track:
 def nominal_rotation(v: Values, time: np.ndarray) -> np.ndarray:
     """The field rotation of a `Pointing`'s nominal values, for warnings."""
     latitude, azimuth, altitude = (v.nominal(name) for name in _NAMES)
-    return np.arctan2(*Track.of(latitude, azimuth, altitude, np).at(time, np))
+    return np.arctan2(*Track.of(latitude, azimuth, altitude, np).at(np.tan(time * EARTH_RATE / 2)))
 
 
 def _follow(latitude: Value, azimuth: Value, altitude: Value, time: Value) -> tuple[Track, Tensor]:
     pointing = Pointing(0.0, 0.0, 0.0)
-    pointing._declare("time", 0.0, Quantity("s"))
+    pointing._declare("time", 0.0, TIME)
     v = pointing._values({"latitude": latitude, "azimuth": azimuth, "altitude": altitude, "time": time})
     v.batch_shape()
-    path = track(v)
-    gap = modes.read(torch.hypot(*path.at(v["time"])))
+    path, tangent = track(v), half_turn(v["time"])
+    gap = modes.read(torch.hypot(*path.at(tangent)) / (1 + tangent**2))
     if gap is not None and gap.min() < _ZENITH:
         when = np.broadcast_to(v.nominal("time"), gap.shape).flat[gap.argmin()]
         raise ValueError(
@@ -118,6 +122,7 @@ def field_rotation(latitude: Value, azimuth: Value, altitude: Value, time: Value
 def field_rotation_rate(latitude: Value, azimuth: Value, altitude: Value, time: Value = 0.0) -> Tensor:
     """`dα/dt` in radians per second. At the start it is `ω cos(latitude) cos(azimuth) / cos(altitude)`."""
     path, seconds = _follow(latitude, azimuth, altitude, time)
-    (side, up), cos, sin = path.at(seconds), (EARTH_RATE * seconds).cos(), (EARTH_RATE * seconds).sin()
-    turning = up * (path.side_1 * cos + path.side_2 * sin) - side * (path.up_1 * cos + path.up_2 * sin)
+    tangent = half_turn(seconds)
+    (side, up), (side_slope, up_slope) = path.at(tangent), (c1 + 2 * c2 * tangent for _, c1, c2 in path)
+    turning = (up * side_slope - side * up_slope) * (1 + tangent**2) / 2
     return EARTH_RATE * turning / (side * side + up * up)

@@ -58,7 +58,7 @@ def rubin_spikes(
     (64, 64)
     """
     sky = grid if isinstance(grid, Grid) else Grid(grid, _PIXEL)
-    preset = {
+    preset: dict[str, Any] = {
         "core_radius": 0.1109 * _PIXEL,
         "reference_wavelength": _WAVELENGTH,
         "spider_angle": math.pi / 4,

@@ -9,7 +9,7 @@ from ..core.component import Layer
 from ..core.limits import check_array
 from ..core.quantity import LENGTH, WAVELENGTH, Quantity, Value, choice
 from ..core.values import Values
-from .kicks import Rays, check_values, deviates, passes, photon_wavelengths, spread
+from .kicks import Rays, check_values, deviates, kick_scale, passes, photon_wavelengths
 
 
 class SlitDiffraction(Layer):
@@ -58,7 +58,8 @@ class SlitDiffraction(Layer):
         across, half = positions.to(v.dtype), (v["width"] / 2).unsqueeze(-1).to(v.dtype)
         wavelength = photon_wavelengths(v, wavelengths, across.shape[-1])
         weight, draw = passes(half - across.abs()), deviates(draw, shape, generator, v)
-        low, high = (spread(d.abs(), wavelength, self.calibrated) for d in (half + across, half - across))
+        length = wavelength * kick_scale(self.calibrated)
+        low, high = (torch.atan2(length, distance.abs()) for distance in (half + across, half - across))
         if self.treatment == "split":
             size, weight = torch.cat([low, high], -1), torch.cat([weight, weight], -1)
         else:  # Two independent normal kicks add up to one whose variance is the sum of theirs.
