@@ -101,7 +101,8 @@ class Spherical(Route):
         thrown = largest(system.bandwidth.guess) * sampling.aberration_spread(system)
         wanted = sampling.ring_count(system, self.lateral + thrown)
         # An intensity has twice the field's bandwidth, but is weak near that limit.
-        steps = 16 * math.ceil(1.5 * self.lateral / PROFILE_STEP / 16 + 1)
+        finer = 1.5 if self.dtype == torch.float64 else 1.0
+        steps = 16 * math.ceil(finer * self.lateral / PROFILE_STEP / 16 + 1)
         top = self._sample_rings(self._choose(samples, wanted, 0.75 * wanted), True, steps)
         self._radii = Radii(points, steps, system.v.device, self.dtype)
         self._bessel = self._table(top, system.bandwidth.value[..., None, None] * self._radii.samples)
