@@ -137,10 +137,10 @@ def checks() -> Iterator[Check]:
 def figures(folder: Path) -> None:
     from matplotlib.figure import Figure
 
-    grid = Grid(128, 3e-3)
+    grid = Grid(160, 2e-3)
     y, x = grid.coordinates()
-    source = torch.exp(-(y**2 + x**2) / 4e-3**2).float()
-    mirror = TimeReversal(SplitStep(grid, 1e-6, 1e3, Turbulence(2e-13, slices=20)), radius=0.02)
+    source = torch.exp(-(y**2 + x**2) / 2.5e-3**2).float()
+    mirror = TimeReversal(SplitStep(grid, 1e-6, 1e3, Turbulence(5e-13, slices=20)), radius=0.03)
     air, other = mirror.sample(2, generator=seeded())
     spots = {
         "Vacuum": mirror(source, medium=None),
@@ -150,7 +150,8 @@ def figures(folder: Path) -> None:
     figure = Figure(figsize=(10, 2.6), layout="constrained")
     *panels, cut = figure.subplots(1, 4)
     for panel, (title, spot) in zip(panels, spots.items(), strict=True):
-        panel.imshow(spot[44:85, 44:85].abs() ** 2, cmap="magma", extent=(-61.5, 61.5, 61.5, -61.5))
+        peak = (spot if title == "Vacuum" else spots["Back through the same air"]).abs().max() ** 2
+        panel.imshow(spot[60:101, 60:101].abs() ** 2 / peak, cmap="magma", vmax=1, extent=(-41, 41, 41, -41))
         panel.set(title=title, xlabel="mm")
     lines = {
         "vacuum": spots["Vacuum"],
@@ -158,7 +159,7 @@ def figures(folder: Path) -> None:
         "mean field": mirror.mean_field(source),
     }
     for label, spot in lines.items():
-        cut.plot(x[0, 49:80] * 1e3, (spot[64, 49:80] / spot[64, 64]).abs() ** 2, label=label)
+        cut.plot(x[0, 65:96] * 1e3, (spot[80, 65:96] / spot[80, 80]).abs() ** 2, label=label)
     cut.set(title="Intensity over its peak", xlabel="mm")
     cut.legend(fontsize=7)
     figure.savefig(folder / "turbulence-time-reversal.png", dpi=80)
@@ -167,7 +168,7 @@ def figures(folder: Path) -> None:
     short, long, field, curve = figure.subplots(1, 4)
     sky, stars = Grid(96, 2.5e-7), torch.zeros(96, 96)
     stars[16::32, 16::32] = 1
-    layers = {"heights": [0, 1e4], "weights": [0.4, 0.6], "outer_scale": 25.0}
+    layers = {"heights": [0, 3e4], "weights": [0.2, 0.8], "outer_scale": 25.0}
     for panel, title, image in (
         (
             short,

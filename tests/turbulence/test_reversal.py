@@ -25,6 +25,16 @@ def test_it_refocuses_through_the_recorded_medium_alone():
     assert other[:, 30, 35].mean() < 0.1 * same[:, 30, 35].mean()
 
 
+def test_strong_turbulence_narrows_the_spot():
+    grid = Grid(128, 2e-3)
+    y, x = grid.coordinates()
+    source = torch.exp(-(y**2 + x**2) / 2.5e-3**2).float()
+    mirror = TimeReversal(SplitStep(grid, 1e-6, 1e3, Turbulence(5e-13, slices=18)), 0.03)
+    spots = mirror.mean_intensity(source, 6, generator=seeded()), mirror(source, medium=None).abs() ** 2
+    turbulent, vacuum = ((spot > spot[64, 64] / 2).sum() for spot in spots)
+    assert turbulent < vacuum / 4
+
+
 def test_a_point_mirror_and_a_point_source_give_the_squared_green_function():
     link = SplitStep(GRID, 1e-6, 600.0, Turbulence(1e-14, slices=3))
     draw, source = link.sample(generator=seeded()), point(GRID, 30, 35)

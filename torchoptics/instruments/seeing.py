@@ -114,10 +114,14 @@ class Outdoors(Instrument):
         self, scene: Tensor, generator: torch.Generator | None, draw: Any, overrides: dict[str, Any]
     ) -> tuple[dict[str, Any], Any]:
         """The overrides with the air of this exposure among them, and the rest of the draw."""
-        if overrides.get("atmosphere", self.atmosphere) is None:
+        if overrides.get("atmosphere", self.atmosphere) is None and not isinstance(draw, Mapping):
             return overrides, draw
         optics, scene = self._begin(scene, overrides)
         if not self._is_short(optics.v):
+            if isinstance(draw, Mapping):
+                raise ValueError(
+                    'This draw holds air, but there is no short exposure. Pass draw["detector"].'
+                )
             return overrides, draw
         leading = optics.v.part("illumination").owner_as(Illumination)._leading(scene)
         rest = draw.get("detector") if isinstance(draw, Mapping) else None

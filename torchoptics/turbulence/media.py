@@ -32,7 +32,7 @@ class Slab(NamedTuple):
     periodic: bool
     wavelength: float
     length: float
-    index: float = 1.0
+    medium_index: float
 
 
 class Medium(Component):
@@ -82,7 +82,15 @@ class Sliced(Medium):
             phase = np.concatenate([phase, np.flip(phase, axis)], axis)
         rows, columns = phase.shape[-2:]
         fy, fx = np.fft.fftfreq(rows, slab.grid.spacing[0]), np.fft.rfftfreq(columns, slab.grid.spacing[1])
-        chirp = math.pi * slab.wavelength / slab.index * slab.length / slices / 2 * (fy[:, None] ** 2 + fx**2)
+        chirp = (
+            math.pi
+            * slab.wavelength
+            / slab.medium_index
+            * slab.length
+            / slices
+            / 2
+            * (fy[:, None] ** 2 + fx**2)
+        )
         ripple = 2 * np.fft.irfft2(np.fft.rfft2(phase) * np.sin(chirp).astype(phase.dtype), (rows, columns))
         yield from thick_slices(float((ripple**2).mean((-2, -1)).max()), slices, 2)
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import numpy as np
 import torch
@@ -36,6 +36,15 @@ def squared_frequencies(grid: Grid, device: torch.device) -> Tensor:
     return torch.fft.ifftshift(fy * fy + fx * fx)
 
 
+class Options(TypedDict, total=False):
+    """The keyword arguments of `Passage`."""
+
+    medium_index: Value
+    equation: Equation
+    boundary: Edges
+    absorber: float
+
+
 class Stretch(NamedTuple):
     """Empty space, crossed in equal hops with half the absorption on either side of each."""
 
@@ -60,11 +69,12 @@ class Passage(Layer):
         grid: Grid,
         wavelength: Value,
         distance: Value,
-        medium: Medium | Tensor | None,
-        medium_index: Value,
-        equation: Equation,
-        boundary: Edges,
-        absorber: float,
+        medium: Medium | Tensor | None = None,
+        *,
+        medium_index: Value = 1.0,
+        equation: Equation = "helmholtz",
+        boundary: Edges = "absorbing",
+        absorber: float = 0.125,
     ) -> None:
         super().__init__()
         self.grid = as_grid(grid)
@@ -72,7 +82,7 @@ class Passage(Layer):
         self._declare("distance", distance, replace(LENGTH, hint="To go backwards, use adjoint."))
         self._declare("medium_index", medium_index, INDEX)
         self._declare_part("medium", medium, as_medium)
-        self.equation = choice("equation", equation, ("helmholtz", "parabolic"))
+        self.equation: Equation = choice("equation", equation, ("helmholtz", "parabolic"))
         self.boundary = choice("boundary", boundary, ("absorbing", "periodic"))
         self.absorber = number("absorber", absorber, Quantity(above=0, at_most=0.4))
         self._check_size(self._values(), ())

@@ -189,7 +189,7 @@ class Turbulence(RandomMedium):
 
     def _weakness(self, v: Values, slab: Slab) -> float:
         """`k^(7/6) ∫ Cn² z^(5/6) dz`."""
-        behind = (1 - np.array(self._positions(v))) * slab.length / slab.index
+        behind = (1 - np.array(self._positions(v))) * slab.length / slab.medium_index
         return (2 * math.pi / slab.wavelength) ** (7 / 6) * float(
             self._nominal_strengths(v, slab) @ behind ** (5 / 6)
         )
@@ -200,7 +200,7 @@ class Turbulence(RandomMedium):
             problem := coarse_spacing(slab.grid, (FRIED * k**2 * strengths.sum()) ** -0.6)
         ):
             yield "spacing", problem
-        thickness = slab.length / self.slices / slab.index
+        thickness = slab.length / self.slices / slab.medium_index
         within = SCINTILLATION * 6 / 11 * k ** (7 / 6) * strengths.max() * thickness ** (5 / 6)
         yield from thick_slices(within, self.slices, 11 / 6)
 

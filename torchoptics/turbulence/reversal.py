@@ -85,7 +85,7 @@ class TimeReversal(Layer):
         batch = v.batch_shape(field.shape[:-2])
         outward = link._checked_paths(inner, batch, generator, draw)
         homeward = outward if return_draw is None else link._checked_paths(inner, batch, None, return_draw)
-        caught = link._march(inner, field, outward) * self._mirror(v).to(v.dtype)
+        caught = link._march(inner, field, outward) * self._reflection(v).to(v.dtype)
         return link._march(inner, caught, homeward, adjoint=True).conj_physical()
 
     def sample(self, *args: Any, **keywords: Any) -> Tensor:
@@ -107,7 +107,7 @@ class TimeReversal(Layer):
         zone = inner.plane("wavelength") / inner.plane("medium_index") * inner.plane("distance")
         structure = medium._converging_structure(values, link._slab(inner), zone * fy, zone * fx)
         blur = torch.exp(-2 * (math.pi / inner.plane("wavelength")) ** 2 * structure)
-        mirror = fourier_filter(self._mirror(v), blur.narrow(-1, 0, size[1] // 2 + 1), size, "zero")
+        mirror = fourier_filter(self._reflection(v), blur.narrow(-1, 0, size[1] // 2 + 1), size, "zero")
 
         def empty(j: int) -> Tensor:
             return torch.zeros_like(zone)
@@ -133,7 +133,7 @@ class TimeReversal(Layer):
         v.batch_shape(field.shape[:-2])
         return v, link, v.part("propagator"), as_field(field, link.grid.shape)
 
-    def _mirror(self, v: Values) -> Tensor:
+    def _reflection(self, v: Values) -> Tensor:
         link = v.part("propagator").owner_as(SplitStep)
         mirror = disc_coverage(link.grid, v.plane("radius"), v["centre"])
         if "reflectance" in v:

@@ -15,9 +15,9 @@ from ..core.numeric import abs2
 from ..core.quantity import Value, choice
 from ..core.values import Values
 from .green import Rays
-from .media import Medium, Sliced
+from .media import Sliced
 from .moments import Means, Moments
-from .passage import OPTICS, Edges, Equation, Passage, Stretch, squared_frequencies
+from .passage import OPTICS, Passage, Stretch, squared_frequencies
 from .profile import SCINTILLATION, beyond_weak
 from .random_media import Turbulence
 
@@ -40,27 +40,13 @@ class Rytov(Passage):
 
     The incident field may be a plane wave, a beam or any other. Where `u₀` is below a hundredth of its peak
     amplitude the division has no meaning, and the result passes into Born's `u₀ (1 + Φ₁)`. The arguments are
-    those of `SplitStep`; `equation` picks the Green's function `G₀`.
+    those of `SplitStep`, less `checkpoint`; `equation` picks the Green's function `G₀`.
 
     >>> sheet = torch.full((1, 8, 8), 1e-3)
     >>> layer = Rytov(Grid(8, 1e-6), 1e-6, 100e-6, sheet, boundary="periodic")
     >>> round(float(layer(torch.ones(8, 8))[0, 0].angle() / (2 * math.pi)), 3)
     0.1
     """
-
-    def __init__(
-        self,
-        grid: Grid,
-        wavelength: Value,
-        distance: Value,
-        medium: Medium | Tensor | None = None,
-        *,
-        medium_index: Value = 1.0,
-        equation: Equation = "helmholtz",
-        boundary: Edges = "absorbing",
-        absorber: float = 0.125,
-    ) -> None:
-        super().__init__(grid, wavelength, distance, medium, medium_index, equation, boundary, absorber)
 
     def forward(
         self,

@@ -1,6 +1,6 @@
 """Propagation through a medium of any strength."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from ..core.numeric import phasor
 from ..core.quantity import Value, choice
 from ..core.values import Values
 from .media import Medium, Paths
-from .passage import Edges, Equation, Passage
+from .passage import Options, Passage
 
 
 class SplitStep(Passage):
@@ -24,11 +24,11 @@ class SplitStep(Passage):
         wavelength: In vacuum, in metres.
         distance: The length of the medium in metres.
         medium: `Turbulence`, `RandomVolume`, `Screens`, a `Volume` or its contrast, or None for empty space.
-        medium_index: The index to which the medium adds.
-        equation: Empty space is crossed exactly ("helmholtz") or paraxially ("parabolic").
-        boundary: "absorbing" removes light in a strip along the edges. With "periodic", for plane waves,
+        medium_index: The index to which the medium adds; 1 by default.
+        equation: Empty space is crossed exactly ("helmholtz", the default) or paraxially ("parabolic").
+        boundary: "absorbing", the default, removes light along the edges. With "periodic", for plane waves,
             light wraps around, and random media repeat too: they then lack all scales beyond the window.
-        absorber: The width of that strip, as a share of the window.
+        absorber: The width of the absorbing strip, as a share of the window; 0.125 by default.
         checkpoint: Whether to keep only the field at each slice for the backward pass, and redo the rest.
 
     >>> from torchoptics.turbulence import Turbulence
@@ -44,13 +44,10 @@ class SplitStep(Passage):
         distance: Value,
         medium: Medium | Tensor | None = None,
         *,
-        medium_index: Value = 1.0,
-        equation: Equation = "helmholtz",
-        boundary: Edges = "absorbing",
-        absorber: float = 0.125,
         checkpoint: bool = False,
+        **options: Unpack[Options],
     ) -> None:
-        super().__init__(grid, wavelength, distance, medium, medium_index, equation, boundary, absorber)
+        super().__init__(grid, wavelength, distance, medium, **options)
         self.checkpoint = choice("checkpoint", checkpoint, (True, False))
 
     def forward(
