@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.contract import seeded
 from tests.propagation.exact import direct_sum, error, gaussian, gaussian_beam, speckle
 from torchoptics import Grid, SamplingWarning
 from torchoptics.propagation import AngularSpectrum, FreeSpace, RayleighSommerfeld
@@ -121,3 +122,17 @@ def test_open_edges_never_add_power(samples, spacing, share):
     field = torch.randn(grid.shape, generator=torch.Generator().manual_seed(samples))
     layer = AngularSpectrum(grid, RED, share * 16 * spacing**2 / RED, evanescent="decay")
     assert layer(field).norm() <= field.norm() * (1 + 1e-6)
+
+
+def test_a_plane_too_large_for_the_cache_gives_the_same_field_and_gradients():
+    grid, size = Grid((250, 315), (4e-6, 5e-6)), (500, 630)
+    field = torch.randn(2, *grid.shape, dtype=torch.complex128, generator=seeded()).requires_grad_()
+    distance = torch.tensor([1e-3, -2e-3], dtype=torch.float64, requires_grad=True)
+    fy, fx = (torch.fft.fftfreq(n, d, dtype=torch.float64) for n, d in zip(size, grid.spacing, strict=True))
+    kernel = torch.exp(2j * math.pi * distance[:, None, None] * (RED**-2 - fy[:, None] ** 2 - fx**2).sqrt())
+    plain = torch.fft.ifft2(torch.fft.fft2(field, size) * kernel)[:, :250, :315]
+    ours, theirs = (
+        (result.detach(), *torch.autograd.grad(result, (field, distance), field.detach()))
+        for result in (AngularSpectrum(grid, RED, distance)(field), plain)
+    )
+    assert max(map(error, ours, theirs)) < 1e-9

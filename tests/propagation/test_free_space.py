@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import pytest
@@ -5,7 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.propagation.exact import error, gaussian, gaussian_beam, speckle
+from tests.propagation.exact import error, gaussian, gaussian_beam, paraxial_beam, speckle
 from torchoptics import Grid
 from torchoptics.propagation import FreeSpace
 
@@ -42,7 +43,7 @@ def test_the_field_does_not_jump_where_the_method_changes(output):
     layer, field = FreeSpace(grid, RED, 1.0, output_grid=output), speckle(grid)
     distances = [10 ** (n / 4) for n in range(-12, 21)]
     switches = 0
-    for near, far in zip(distances, distances[1:], strict=False):
+    for near, far in itertools.pairwise(distances):
         method = layer.explain(distance=near).method
         if method != layer.explain(distance=far).method:
             while far - near > 1e-6 * near:
@@ -76,7 +77,7 @@ def test_a_batch_may_straddle_the_methods():
     result = layer(field)
     for row, wavelength in zip(result.detach(), (RED, 450e-9), strict=True):
         for actual, distance in zip(row, distances.tolist(), strict=True):
-            assert error(actual, gaussian_beam(output, 8e-5, wavelength, distance)) < 2e-4
+            assert error(actual, paraxial_beam(output, 8e-5, wavelength, distance)) < 2e-4
     result.real.sum().backward()
     slope = -2 * math.pi * (result.detach().imag.sum((-2, -1)) / torch.tensor([[RED], [450e-9]])).sum(0)
     torch.testing.assert_close(distances.grad[1:], slope[1:].double(), rtol=1e-2, atol=0)
@@ -104,7 +105,7 @@ def test_values_hidden_from_the_host_give_the_right_field_or_nan(distance):
     distances = distance * torch.tensor([0.6, -1.9, 100.0], dtype=torch.float64)
     *inside, outside = torch.vmap(lambda z: layer(field, distance=z))(distances)
     for actual, z in zip(inside, distances.tolist(), strict=False):
-        assert error(actual, gaussian_beam(output, 8e-5, RED, z)) < 2e-4
+        assert error(actual, paraxial_beam(output, 8e-5, RED, z)) < 2e-4
     assert outside.isnan().all()
 
 

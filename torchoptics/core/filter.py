@@ -26,7 +26,8 @@ def fourier_filter(
     Args:
         window: (..., H, W), complex or real.
         kernel: The transfer function on `size` in FFT order; for a real window, the half that `rfft2`
-            gives. Leading dimensions broadcast against the window's.
+            gives. Leading dimensions broadcast against the window's. A large complex filter is quicker on a
+            CPU if the kernel is stored column by column.
         size: The padded shape.
         boundary: What fills the padding.
         adjoint: Whether to apply the adjoint.
@@ -47,7 +48,7 @@ def _spectrum(window: Tensor, size: Shape, boundary: str) -> Tensor:
 def _pieces(batch: tuple[int, ...], window: Tensor, size: Shape) -> Iterator[Piece]:
     """Cut the batch into cache-sized pieces on a CPU. Other devices take it whole."""
     room = max(1, PIECE_BYTES // (size[0] * size[1] * window.element_size()))
-    steps = []
+    steps: list[int] = []
     for length in reversed(batch):
         steps.insert(0, min(length, room) if window.is_cpu else length)
         room = max(1, room // length)
@@ -68,6 +69,14 @@ def _batch(window: Tensor, kernel: Tensor) -> tuple[int, ...]:
     return leading if kernel.ndim == 2 else np.broadcast_shapes(leading, tuple(kernel.shape[:-2]))
 
 
+def _filter_in_strips(window: Tensor, kernel: Tensor, size: Shape) -> Tensor:
+    """The zero-padded filter for a plane too large for the cache. It never transforms an empty row."""
+    rows, step = torch.fft.fft(window, size[1]), max(1, PIECE_BYTES // (4 * size[0] * window.element_size()))
+    for strip, factor in zip(rows.mT.split(step, -2), kernel.mT.split(step, -2), strict=True):
+        strip.copy_(torch.fft.ifft(torch.fft.fft(strip, size[0]).mul_(factor))[..., : window.shape[-2]])
+    return torch.fft.ifft(rows)[..., : window.shape[-1]]
+
+
 def _filter(window: Tensor, kernel: Tensor, size: Shape, inward: str, outward: str) -> Tensor:
     shape, batch = (window.shape[-2], window.shape[-1]), _batch(window, kernel)
     in_place = batch == window.shape[:-2]
@@ -76,7 +85,9 @@ def _filter(window: Tensor, kernel: Tensor, size: Shape, inward: str, outward: s
         spectrum = _spectrum(window, size, inward)
         spectrum = spectrum.mul_(kernel) if in_place else spectrum * kernel
         padded = torch.fft.ifft2(spectrum) if window.is_complex() else torch.fft.irfft2(spectrum, size)
-        return crop(padded, shape, outward)
+        if outward == "edge" or size == shape:
+            return crop(padded, shape, outward)
+        return padded[..., : shape[0], : shape[1]]
 
     if 0 in batch:
         return window.new_empty(batch + shape)
@@ -86,8 +97,11 @@ def _filter(window: Tensor, kernel: Tensor, size: Shape, inward: str, outward: s
         return result if size == shape else result.clone(memory_format=torch.contiguous_format)
     kernel = kernel.resolve_conj()
     result = window.new_empty(batch + shape)
+    large = math.prod(size) * window.element_size() > PIECE_BYTES and size != shape and in_place
+    strips = large and window.is_complex() and inward == outward == "zero" and kernel.mT.is_contiguous()
     for piece in _pieces(batch, window, size):
-        _take(result, piece).copy_(apply(_take(window, piece), _take(kernel, piece)))
+        operands = _take(window, piece), _take(kernel, piece)
+        _take(result, piece).copy_(_filter_in_strips(*operands, size) if strips else apply(*operands))
     return result
 
 

@@ -1,10 +1,13 @@
 """The zoomed Fourier transform: the exact sum between any two evenly sampled planes."""
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .filter import PIECE_BYTES
 from .grid import centred
 from .limits import check_array
 from .numeric import phasor
@@ -46,12 +49,20 @@ class _Chirp(NamedTuple):
 
     def along(self, field: Tensor, dim: int, adjoint: bool) -> Tensor:
         before, spectrum, after = (part.conj() for part in reversed(self)) if adjoint else self
-        lines = (field if dim == -1 else field.mT) * before
-        if lines.numel() == 0:  # The FFT refuses an empty batch.
-            lines = lines.sum(-1, keepdim=True) * after
-        else:
-            lines = torch.fft.ifft(torch.fft.fft(lines, spectrum.shape[-1]) * spectrum)
-            lines = lines[..., : after.shape[-1]] * after
+        lines, size = field if dim == -1 else field.mT, spectrum.shape[-1]
+
+        def transform(lines: Tensor) -> Tensor:
+            return (
+                torch.fft.ifft(torch.fft.fft(lines * before, size) * spectrum)[..., : after.shape[-1]] * after
+            )
+
+        batch = math.prod(np.broadcast_shapes(lines.shape[:-2], before.shape[:-2]))
+        if batch == 0:  # The FFT refuses an empty batch.
+            lines = (lines * before).sum(-1, keepdim=True) * after
+        else:  # A CPU is quicker on strips that stay in its cache.
+            step = max(8, PIECE_BYTES // (2 * batch * size * spectrum.element_size()))
+            strips = lines.split(step, -2) if lines.is_cpu else [lines]
+            lines = transform(lines) if len(strips) == 1 else torch.cat(list(map(transform, strips)), -2)
         return lines if dim == -1 else lines.mT
 
 

@@ -127,7 +127,7 @@ class HermiteGaussBeam(_Beam):
         self.order = tuple(count("order", n, at_least=0) for n in pair("order", order))
         if any(n and samples == 1 for n, samples in zip(self.order, self.grid.shape, strict=True)):
             raise ValueError(
-                f"order={self.order} varies along an axis of one sample, on a grid of shape {self.grid.shape}. "
+                f"order={self.order} varies along an axis of one sample, in shape {self.grid.shape}. "
                 "The pair is (y, x); make it 0 along that axis."
             )
 

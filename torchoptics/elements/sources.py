@@ -86,7 +86,7 @@ class PlaneWave(Source):
         angle = v.host("angle")
         if angle is not None and ((np.sin(angle) ** 2).sum(-1) > 1).any():
             raise ValueError(
-                f"angle={angle.tolist()} is impossible: the squares of its two sines must add up to at most 1."
+                f"angle={angle.tolist()} is impossible: the squares of its sines must add up to at most 1."
             )
 
     def _highest_frequency(self, v: Values, wavelength: np.ndarray, axis: int) -> np.ndarray:

@@ -96,7 +96,7 @@ class AngularSpectrum(Propagator):
             if self.padding < 2 and walk > room + span.step:
                 self._warn(
                     "distance",
-                    f"at distance={farthest:g} m light can wrap around a window with padding={self.padding:g}."
+                    f"at distance={farthest:g} m light can wrap around, with padding={self.padding:g}."
                     ' Use padding=2, or boundary="periodic" if it is meant to.',
                 )
             # While no wave walks over half of the way to the limit, its taper does not matter.
@@ -106,6 +106,6 @@ class AngularSpectrum(Propagator):
                 self._warn(
                     "distance",
                     f"distance={farthest:g} m leaves too few frequencies inside the band limit. This grid "
-                    f"carries up to {farthest * widest / area:.3g} m; use padding={math.ceil(padding * 1.1)}, "
-                    "or FreeSpace.",
+                    f"carries up to {farthest * widest / area:.3g} m; use "
+                    f"padding={math.ceil(padding * 1.1)}, or FreeSpace.",
                 )

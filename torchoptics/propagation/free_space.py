@@ -50,7 +50,7 @@ def _explain(planes: Planes, wavelength: float, distance: float) -> MethodChoice
     else:
         method = "AngularSpectrum" if route == "plane_waves" else "RayleighSommerfeld"
         error = paraxial_error(planes, wavelength, distance)
-        reason = f"paraxial forms could be off by {error:.2g} rad, and it is the cheaper exact method here"
+        reason = f"paraxial forms could be off by {error:.2g} rad, and this exact method suits the grids"
     return MethodChoice(method, reason, fresnel_number, 2 * planes.critical_distance(wavelength))
 
 

@@ -155,7 +155,7 @@ class Fraunhofer(Propagator):
         if fresnel_number >= FAR_FIELD:
             self._warn(
                 "validity",
-                f"distance={abs(distance).min():g} m gives a Fresnel number of {fresnel_number:.3g} for light "
+                f"distance={abs(distance).min():g} m has a Fresnel number of {fresnel_number:.3g} for light "
                 f"within {radius:.3g} m of the middle. The far field, below {FAR_FIELD}, starts at "
                 f"{radius**2 / wavelength.min() / FAR_FIELD:.3g} m. Use FreeSpace, or give radius= if the "
                 "light fills less of the window.",

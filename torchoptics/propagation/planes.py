@@ -112,7 +112,8 @@ class Planes:
             return wavelength * (1 + 1 / span.samples) / (2 * span.step)
 
         walk = abs(distance) * sine(span)
-        return walk if paraxial else walk / (1 - sum(sine(s) ** 2 for s in self.live)).clip(min=1e-12) ** 0.5
+        cosine_squared: Any = 1 - sum((sine(s) ** 2 for s in self.live), 0 * wavelength)
+        return walk if paraxial else walk / cosine_squared.clip(min=1e-12) ** 0.5
 
 
 def positions(axes: tuple[Axis, Axis], device: torch.device) -> tuple[Tensor, Tensor]:

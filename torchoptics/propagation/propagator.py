@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core import modes
 from ..core.component import Layer
 from ..core.grid import Grid, as_grid
 from ..core.inputs import as_field
@@ -53,18 +54,20 @@ class Propagator(Layer):
         return self._operator(field, overrides).adjoint(field)
 
     def _operator(self, field: Tensor, overrides: dict[str, Any]) -> Operator:
+        plain = not overrides and all(type(getattr(self, name)) is float for name in self._quantities)
+        if plain and not (modes.faking() or modes.transforming()):
+            # Numbers change only with the revision, and checking them again would slow a small field.
+            key = self._revision, field.device, field.dtype, torch.is_inference_mode_enabled()
+            return self._cache.get(key, lambda: self._build(self._values(like=field)))
         v = self._values(overrides, field)
         v.batch_shape(field.shape[:-2])
+        return self._cached("operator", v, lambda: self._build(v))
 
-        def build() -> Operator:
-            planes = self._planes()
-            builder = self._prepare(v, planes)
-            self._check_sampling(planes, *nominal_light(v))
-            return builder(
-                Light(v.plane("wavelength") / v.plane("medium_index"), v.plane("distance"), v.dtype)
-            )
-
-        return self._cached("operator", v, build)
+    def _build(self, v: Values) -> Operator:
+        planes = self._planes()
+        builder = self._prepare(v, planes)
+        self._check_sampling(planes, *nominal_light(v))
+        return builder(Light(v.plane("wavelength") / v.plane("medium_index"), v.plane("distance"), v.dtype))
 
     def _planes(self) -> Planes:
         return Planes(self.grid, self.output_grid)

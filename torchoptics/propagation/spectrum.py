@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.filter import PIECE_BYTES
 from ..core.grid import centred
 from ..core.numeric import phasor, safe_sqrt
 from ..core.padding import fast_length
@@ -135,6 +136,14 @@ def _transfer_function(
     return kernel
 
 
+def _unfold(quadrant: Tensor, bands: Sequence[Band]) -> Tensor:
+    """Extend a kernel that is even in both frequencies from the non-negative ones to all, in FFT order."""
+    for dim in (-1, -2):
+        mirrored = quadrant.narrow(dim, 1, (bands[dim].samples - 1) // 2).flip(dim)
+        quadrant = torch.cat([quadrant, mirrored], dim)
+    return quadrant
+
+
 def plane_wave_operator(
     planes: Planes,
     bands: tuple[Band, Band],
@@ -153,10 +162,10 @@ def plane_wave_operator(
             for band, step in zip(bands, steps, strict=True)
         )
         kernel = _transfer_function(planes, bands, (fy.unsqueeze(1), fx), light, paraxial, decay)
-        for dim in (-1, -2):
-            mirrored = kernel.narrow(dim, 1, (bands[dim].samples - 1) // 2).flip(dim)
-            kernel = torch.cat([kernel, mirrored], dim)
-        return Filter(kernel, boundary)
+        plane_bytes = bands[0].samples * bands[1].samples * kernel.element_size()
+        if kernel.is_cpu and boundary == "zero" and plane_bytes > PIECE_BYTES:  # Quicker by columns.
+            return Filter(_unfold(kernel.mT.contiguous(), bands[::-1]).mT)
+        return Filter(_unfold(kernel, bands), boundary)
 
     y, x = (
         Axis(b.length, step, (b.first + b.length // 2) * step) for b, step in zip(bands, steps, strict=True)

@@ -129,7 +129,7 @@ def series_terms(planes: Planes, wavelength: np.ndarray, distance: np.ndarray) -
 
 @functools.lru_cache(maxsize=8)
 def _series_fit(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes in [0, 1], harmonics, and the least-squares map from values at the first to weights of the second."""
+    """Nodes in [0, 1], harmonics, and the least-squares map from values at nodes to harmonics' weights."""
     nodes = (1 - np.cos(np.linspace(0, np.pi, terms * 3 // 2))) / 2
     harmonics = (np.arange(terms) - (terms - 1) / 2) / _PERIOD
     return nodes, harmonics, np.linalg.pinv(np.exp(2j * np.pi * np.outer(nodes, harmonics)), rcond=1e-7)
