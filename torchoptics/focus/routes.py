@@ -12,10 +12,9 @@ from ..core import modes
 from ..core.bessel import bessel_table
 from ..core.limits import check_array
 from ..core.numeric import EDGE_REACH, abs2, phasor
-from ..core.values import Values
 from ..core.zoom import Axis, Zoom, plan_zoom
 from ..pupils.disc import Disc
-from ..pupils.pupil import Pupil, average_mask
+from ..pupils.pupil import Pupil
 from . import sampling
 from .known import largest
 from .masks import Mask
@@ -130,17 +129,6 @@ _PASSED = 0.5 - 3 * _TAPER  # The radius that it leaves untouched, likewise.
 _CELL_VARIANCE = (1 + (2 * EDGE_REACH - 1) ** 2) / 12  # Of the average that a pixelated mask is given.
 
 
-def _joined_masks(pupil: Values) -> Tensor | None:
-    """Both masks as one, if they share their pixels: where both jump, two means do not multiply."""
-    if (
-        "amplitude" in pupil
-        and "phase" in pupil
-        and pupil["amplitude"].shape[-2:] == pupil["phase"].shape[-2:]
-    ):
-        return pupil["amplitude"] * torch.exp(1j * pupil["phase"])
-    return None
-
-
 class Cartesian(Route):
     """A zoomed Fourier transform of the pupil on a square lattice, for any aberration.
 
@@ -214,8 +202,7 @@ class Cartesian(Route):
         if "amplitude" in system.pupil:
             self._absorber = samples.power
         if system.details:
-            joined = _joined_masks(system.pupil)
-            mean = samples.amplitude if joined is None else disc.coverage * average_mask(joined, y, x, cell)
+            mean = samples.amplitude
             for dim in (-2, -1):  # Averaging over cells blurred it; undo that to second order.
                 mean = mean - (mean.roll(1, dim) + mean.roll(-1, dim) - 2 * mean) * (_CELL_VARIANCE / 2)
             samples = samples._replace(amplitude=mean)
