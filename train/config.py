@@ -35,7 +35,7 @@ def compose(
     for override in map(_parse, overrides):
         key = override.key_or_group
         if key in groups and not override.is_delete() and isinstance(override.value(), str):
-            choices[key] = override.value()
+            choices[key] = str(override.value())
             settings.pop(key, None)
         else:
             edits.append(override)
@@ -158,7 +158,7 @@ def _apply(config: Config, edit: Override, retargeted: list[str]) -> None:
     if not edit.is_delete():
         node[last] = _merged(node[last], _numbered(edit.value()))
     elif node is config:
-        node[last] = None
+        config[key] = None
     else:
         del node[last]
 

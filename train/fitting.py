@@ -61,7 +61,7 @@ class Experiment(lightning.LightningModule):
             raise UserError("there is nothing to train: neither the network nor the optics has a parameter.")
         network = list(model.network.parameters())
         optics = [value for name, value in model.named_parameters() if not name.startswith("network.")]
-        groups = [{"params": network}, {"params": optics, "lr": optics_lr, "weight_decay": 0.0}]
+        groups: list[dict] = [{"params": network}, {"params": optics, "lr": optics_lr, "weight_decay": 0.0}]
         self.optimizer = build(
             config["optimizer"], "optimizer", [group for group in groups if group["params"]]
         )
