@@ -32,11 +32,17 @@ COMMANDS = {
         "training",
         ("lightning", "torchvision", "torchmetrics", "tensorboard", "matplotlib", "tqdm"),
     ),
+    "simulate": Command(
+        "pass an image through an instrument, and draw the result",
+        "simulate",
+        ("matplotlib", "tifffile", "skimage"),
+    ),
 }
 
 EXAMPLES = """examples:
   torchoptics train output_dir=demo
   torchoptics train data.root=my_images optics.na=0.6 noise=low_light network=unet
+  torchoptics simulate optics=phase_contrast input=cells.png
   torchoptics train --show"""
 
 

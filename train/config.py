@@ -4,6 +4,7 @@ Hydra composes the groups and parses the overrides. The values are then set here
 misspelt key gets a suggestion, and a section given another `_target_` sheds the old target's arguments.
 """
 
+import hashlib
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -58,6 +59,11 @@ def compose(
 def to_yaml(config: Config) -> str:
     """`config` as text that `--config` reads back."""
     return OmegaConf.to_yaml(config)
+
+
+def digest(settings: Config) -> str:
+    """Eight characters that name a set of settings."""
+    return hashlib.sha256(json.dumps(dict(flatten(settings)), sort_keys=True).encode()).hexdigest()[:8]
 
 
 def flatten(node: Any, key: str = "") -> Iterator[tuple[str, Any]]:

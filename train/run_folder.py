@@ -1,7 +1,5 @@
 """The files of a training run, and whether a command may start, resume or replace it."""
 
-import hashlib
-import json
 import shutil
 from pathlib import Path
 from typing import Any
@@ -9,7 +7,7 @@ from typing import Any
 from torchoptics.core.atomic import atomic_path
 
 from .checkpoint import read_checkpoint
-from .config import Config, flatten
+from .config import Config, digest, flatten
 from .errors import UserError
 
 # Keys that have no bearing on the result, and so may change when a run is resumed.
@@ -30,8 +28,7 @@ class RunFolder:
     def __init__(self, config: Config) -> None:
         self.settings = _settings(config)
         if config["output_dir"] is None:
-            digest = hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()
-            self.path = Path("outputs", f"train-{digest[:8]}")
+            self.path = Path("outputs", f"train-{digest(self.settings)}")
         else:
             self.path = Path(str(config["output_dir"])).expanduser()
         if self.path.exists() and not self.path.is_dir():

@@ -7,7 +7,16 @@ from torchoptics_train.fitting import Experiment
 from torchoptics_train.groups import config_groups
 from torchoptics_train.model import Model
 
-OPTIONS = [f"{group}={option}" for group, options in config_groups().items() for option in options]
+# Groups and options of other commands, whose own tests run them.
+NOT_FOR_TRAINING = (
+    "simulation=",
+    "optics=brightfield",
+    "optics=darkfield",
+    "optics=dic",
+    "optics=phase_contrast",
+)
+CHOICES = [f"{group}={option}" for group, options in config_groups().items() for option in options]
+OPTIONS = [choice for choice in CHOICES if not choice.startswith(NOT_FOR_TRAINING)]
 
 
 @pytest.mark.parametrize("choice", OPTIONS)

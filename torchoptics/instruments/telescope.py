@@ -1,6 +1,7 @@
 """The telescope."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -60,7 +61,8 @@ class Telescope(Outdoors):
         centre: In the coherent mode, the (y, x) in metres to which the aperture is moved; it then passes
             the frequencies around `centre / wavelength`. Shape (L, 2) gives L sub-aperture images.
         spikes: Adds the spider's spikes to the bright pixels of the image, at the telescope's mean
-            wavelength. Leave the spider out of the `aperture` then, or it counts twice.
+            wavelength. Leave the spider out of the `aperture` then, or it counts twice. A function that
+            makes the layer from the grid will also do.
         atmosphere: Turbulence in front of the pupil.
         options: Those of every instrument: `pupil`, `spectrum`, `field_zernike`, `detector`, `boundary`,
             `padding`, `pixels` and `pupil_samples`.
@@ -79,7 +81,7 @@ class Telescope(Outdoors):
         aperture: Aperture | None = None,
         coherent: bool = False,
         centre: Value | None = None,
-        spikes: SpiderSpikes | None = None,
+        spikes: SpiderSpikes | Callable[[Grid], SpiderSpikes] | None = None,
         atmosphere: Atmosphere | None = None,
         **options: Unpack[Options],
     ) -> None:
@@ -95,6 +97,8 @@ class Telescope(Outdoors):
             )
         self._declare("diameter", diameter_of(diameter, aperture), LENGTH)
         self._declare_part("aperture", aperture, PartOf("aperture", Aperture))
+        if callable(spikes) and not isinstance(spikes, torch.nn.Module):
+            spikes = spikes(self.grid)
         self._declare_part("spikes", spikes, PartOf("spikes", SpiderSpikes))
         self._look_through(atmosphere)
         self._finish_building()

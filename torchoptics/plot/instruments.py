@@ -24,7 +24,7 @@ def _instrument(value: Any) -> Instrument:
 
 
 def _optics(instrument: Instrument, options: dict[str, Any]) -> Optics:
-    return instrument._optics({name: value for name, value in options.items() if name != "position"})
+    return instrument._exposed({name: value for name, value in options.items() if name != "position"})
 
 
 def _resolved(instrument: Instrument, options: dict[str, Any], widths: float) -> Grid:

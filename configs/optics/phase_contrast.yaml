@@ -1,0 +1,7 @@
+defaults:
+  - microscope
+  - _self_
+
+defocus: 0.0
+illumination:
+  _target_: torchoptics.instruments.PhaseContrast

@@ -1,0 +1,15 @@
+# @package _global_
+# Bright stars seen by the Rubin telescope near the zenith, where the field turns and sweeps the spikes.
+defaults:
+  - override /optics: rubin
+  - _self_
+
+simulation:
+  _target_: torchoptics_train.simulations.Imaging
+  scene:
+    _target_: torchoptics_train.scenes.Stars
+  shape: 256
+  decades: 6
+
+noise:
+  photons: 1.0e+9
