@@ -1,1 +1,1 @@
-"""Speed and memory beside peers. Each module has `comparisons(device)`; see `_harness`."""
+"""Speed and memory. A module has `comparisons(device)` (see `_harness`), `report(device, rounds)` or both."""

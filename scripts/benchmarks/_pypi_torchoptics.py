@@ -1,7 +1,4 @@
-"""PyPI's unrelated `torchoptics`, which shares our import name and so runs in a process of its own.
-
-Install it with `pip install --no-deps --target .peers torchoptics` at the root of the checkout.
-"""
+"""PyPI's unrelated `torchoptics`, which shares our import name and so runs in a process of its own."""
 
 import functools
 import multiprocessing
@@ -24,7 +21,7 @@ def installed() -> bool:
     """Whether the peer is in its folder. Say so if not."""
     found = (FOLDER / "torchoptics").is_dir()
     if not found:
-        print(f"(PyPI's torchoptics is not in {FOLDER}; {Path(__file__).name} says how to add it)")
+        print("(PyPI's torchoptics is not installed; scripts/benchmark --install-peers adds it)")
     return found
 
 

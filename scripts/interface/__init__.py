@@ -1,0 +1,1 @@
+"""The public interface: listed, recorded and documented."""
