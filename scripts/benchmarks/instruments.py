@@ -1,5 +1,6 @@
 """Incoherent blur, a broadband telescope PSF, and partial coherence."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchoptics import Grid
 from torchoptics.instruments import Brightfield, Microscope, Telescope
 from torchoptics.instruments.abbe import fft_orders, lattice_pupil
+from torchoptics.pupils import Pupil
 from torchoptics.units import arcsec
 
 from ._harness import Comparison, difference, installed
@@ -34,14 +36,14 @@ def _blur(device: torch.device) -> Iterator[Comparison]:
 
 
 def _telescope(device: torch.device) -> Iterator[Comparison]:
-    """All work in double precision. hcipy keeps its sampled wavefront; poppy and we sample it anew."""
+    """All work in double precision. hcipy and we keep the sampled wavefront between calls."""
     wavelengths, diameter, step = np.linspace(0.9e-6, 1.1e-6, 10), 8.0, 3e-8
-    telescope = Telescope(Grid(128, step), wavelengths, diameter, spectrum=np.ones(10), pupil_samples=512)
-    telescope.to(device, torch.float64)
+    options = {"pupil": Pupil({4: 50e-9, 6: 30e-9}), "spectrum": np.ones(10), "pupil_samples": 512}
+    telescope = Telescope(Grid(128, step), wavelengths, diameter, **options).to(device, torch.float64)
+    calls = itertools.count()
 
-    def ours() -> Tensor:
-        telescope._cache.clear()
-        return telescope.psf(zernike={4: 50e-9, 6: 30e-9})
+    def ours() -> Tensor:  # A slightly new wavelength keeps the PSF out of the cache.
+        return telescope.psf(wavelength=wavelengths * (1 + 1e-12 * next(calls)))
 
     peers = {}
     if installed("hcipy"):

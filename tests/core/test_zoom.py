@@ -12,12 +12,13 @@ from torchoptics.core.zoom import Axis, plan_zoom
 
 CPU = torch.device("cpu")
 ROUTES = pytest.mark.parametrize("threshold", [0, math.inf], ids=["chirp", "matrix"])
-axes = st.builds(Axis, st.integers(1, 14), st.floats(-0.7, 0.7), st.floats(-3, 3))
+axes = st.builds(Axis, st.integers(1, 14), st.floats(-0.7, 0.7), st.just(0.0) | st.floats(-3, 3))
 
 
 def plan(threshold, source, target, sign=-1, device=CPU):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(zoom, "CHIRP_FROM", threshold)
+        patch.setattr(zoom, "MIRROR_FROM", 0)
         return plan_zoom(source, target, sign, device, torch.float64)
 
 

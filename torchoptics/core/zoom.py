@@ -15,6 +15,8 @@ from .padding import fast_length
 
 # From n samples to m, a matrix product is quicker than the chirp-z transform while nm / (n + m) is less.
 CHIRP_FROM = 120
+# Below this many matrix entries, using their symmetry costs more than it saves.
+MIRROR_FROM = 2**14
 
 
 class Axis(NamedTuple):
@@ -38,6 +40,35 @@ class _Matrix(NamedTuple):
     def along(self, field: Tensor, dim: int, adjoint: bool) -> Tensor:
         weights = self.weights.mH if adjoint else self.weights
         return field @ weights.mT if dim == -1 else weights @ field
+
+
+class _Mirrored(NamedTuple):
+    """The sum onto an axis centred on zero, where `C ± iS` at opposite points takes half the arithmetic.
+
+    Attributes:
+        waves: The real (..., 2 (length // 2 + 1), source) cosines and then sines of the points from zero on.
+    """
+
+    waves: Tensor
+    length: int
+
+    def along(self, field: Tensor, dim: int, adjoint: bool) -> Tensor:
+        columns, half = (field if dim == -2 else field.mT), self.length // 2
+        if adjoint:
+            ahead = torch.constant_pad_nd(columns[..., half:, :], (0, 0, 0, 1 - self.length % 2))
+            behind = torch.constant_pad_nd(columns[..., :half, :].flip(-2), (0, 0, 1, 0))
+            columns = _real_product(self.waves.mT, torch.cat([ahead + behind, 1j * (behind - ahead)], -2))
+        else:
+            cosine, sine = _real_product(self.waves, columns).chunk(2, -2)
+            ahead, behind = torch.add(cosine, sine, alpha=1j), torch.add(cosine, sine, alpha=-1j)
+            columns = torch.cat([behind[..., 1:, :].flip(-2), ahead[..., : self.length - half, :]], -2)
+        return columns if dim == -2 else columns.mT
+
+
+def _real_product(matrix: Tensor, columns: Tensor) -> Tensor:
+    """A real matrix times a complex one."""
+    parts = matrix @ torch.view_as_real(columns.resolve_conj()).flatten(-2)
+    return torch.view_as_complex(parts.unflatten(-1, (columns.shape[-1], 2)).contiguous())
 
 
 class _Chirp(NamedTuple):
@@ -69,23 +100,28 @@ class _Chirp(NamedTuple):
 class Zoom(NamedTuple):
     """A planned transform, fit for the kernel cache. Make it with `plan_zoom`."""
 
-    rows: _Matrix | _Chirp
-    columns: _Matrix | _Chirp
+    rows: _Matrix | _Mirrored | _Chirp
+    columns: _Matrix | _Mirrored | _Chirp
 
     def __call__(self, field: Tensor) -> Tensor:
         """Transform a complex (..., H, W) on the source axes to the target axes."""
-        return self.rows.along(self.columns.along(field, -1, False), -2, False).contiguous()
+        return self.columns.along(self.rows.along(field, -2, False), -1, False).contiguous()
 
     def adjoint(self, field: Tensor) -> Tensor:
         """The adjoint, from the target axes to the source axes."""
-        return self.columns.along(self.rows.along(field, -2, True), -1, True).contiguous()
+        return self.rows.along(self.columns.along(field, -1, True), -2, True).contiguous()
 
 
-def _plan_matrix(old: Axis, new: Axis, sign: int, device: torch.device, dtype: torch.dtype) -> _Matrix:
+def _plan_matrix(
+    old: Axis, new: Axis, sign: int, device: torch.device, dtype: torch.dtype
+) -> _Matrix | _Mirrored:
     before, after = old.positions(device).unsqueeze(-2), new.positions(device).unsqueeze(-1)
     shape = torch.broadcast_shapes(before.shape, after.shape)
     check_array("A zoomed transform's matrix", shape, "Use smaller grids")
-    return _Matrix(phasor(sign * before * after, dtype))
+    if isinstance(new.centre, Tensor) or new.centre != 0 or old.length * new.length < MIRROR_FROM:
+        return _Matrix(phasor(sign * before * after, dtype))
+    waves = phasor(-sign * before * after[..., : new.length // 2 + 1, :].flip(-2), dtype)
+    return _Mirrored(torch.cat([waves.real, waves.imag], -2), new.length)
 
 
 def _plan_chirp(old: Axis, new: Axis, sign: int, device: torch.device, dtype: torch.dtype) -> _Chirp:
@@ -113,8 +149,13 @@ def plan_zoom(
     its window within one period or blank the rest.
     """
 
-    def plan(old: Axis, new: Axis) -> _Matrix | _Chirp:
+    def plan(old: Axis, new: Axis) -> _Matrix | _Mirrored | _Chirp:
         short = old.length * new.length < CHIRP_FROM * (old.length + new.length)
         return (_plan_matrix if short else _plan_chirp)(old, new, sign, device, dtype)
 
-    return Zoom(*map(plan, source, target))
+    rows = plan(source[0], target[0])
+    alike = all(
+        a is b or (not isinstance(a, Tensor) and not isinstance(b, Tensor) and a == b)
+        for a, b in zip((*source[0], *target[0]), (*source[1], *target[1]), strict=True)
+    )
+    return Zoom(rows, rows if alike else plan(source[1], target[1]))

@@ -52,8 +52,16 @@ def pupil_axis(samples: int, device: torch.device) -> Tensor:
 
 def sample_pupil(optics: Optics, samples: int, view: View = WHOLE) -> PupilSamples:
     check_array("The pupil", (*optics.batch, samples, samples), "Use fewer pupil_samples or a smaller batch")
-    axis = pupil_axis(samples, optics.v.device)
-    pupil = optics.pupil(axis.unsqueeze(1), axis.unsqueeze(0), (2 / samples, 2 / samples), view)
+
+    def build() -> PupilSamples:
+        axis = pupil_axis(samples, optics.v.device)
+        return optics.pupil(axis.unsqueeze(1), axis.unsqueeze(0), (2 / samples, 2 / samples), view)
+
+    if view.path is None:  # An optical path serves every wavelength.
+        uses = [name for name in optics.uses if name not in ("wavelength", "spectrum")]
+        pupil = optics.instrument._cached(("pupil", samples), optics.v, build, uses)
+    else:
+        pupil = build()
     _check_steps(optics, pupil, samples)
     return pupil
 

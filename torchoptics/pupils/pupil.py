@@ -34,7 +34,8 @@ class PupilSamples(NamedTuple):
 
     def field(self, wavelength: Tensor, dtype: torch.dtype, extra_path: Tensor | float = 0.0) -> Tensor:
         """The complex pupil for a vacuum `wavelength` (..., 1, 1), with parts of the real `dtype`."""
-        wave = phasor((self.path + extra_path) / wavelength, dtype)
+        path = self.path + extra_path if isinstance(extra_path, Tensor) or extra_path else self.path
+        wave = phasor(path / wavelength, dtype)
         return wave * self.amplitude.to(wave.dtype if self.amplitude.is_complex() else dtype)
 
 
