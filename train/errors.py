@@ -1,6 +1,7 @@
 """Errors that the command line shows as one short message."""
 
 import difflib
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -24,6 +25,13 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int) or value < minimum:
         raise UserError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
     return value
+
+
+def positive_number(name: str, value: Any) -> float:
+    """`value` as a float, which must be finite and above zero."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf:
+        raise UserError(f"{name} must be a number above 0, got {value!r}.")
+    return float(value)
 
 
 def flag(name: str, value: Any) -> bool:

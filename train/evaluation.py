@@ -14,7 +14,7 @@ from torch import Tensor
 from .figure import Example, title
 from .model import Model, check_estimate
 from .seeds import derive_generator
-from .tasks import Baseline
+from .tasks import Baseline, Task
 
 Method = Callable[[Tensor], Tensor]
 TILES_AT_ONCE = 8
@@ -30,13 +30,15 @@ class Measured(NamedTuple):
     truth: Tensor
 
 
-def measure(model: Model, images: dict[str, Tensor], split: str) -> dict[str, Measured]:
+def measure(
+    model: Model, images: dict[str, Tensor], split: str, task: Task | None = None
+) -> dict[str, Measured]:
     """Measure the tiles of each image, with noise that depends only on the run's seed and the image."""
     device = next(model.parameters()).device
     measured = {}
     for name, tiles in images.items():
         generator = derive_generator(model.config["seed"], split, name, device=device)
-        measured[name] = Measured(*model.measure(tiles.to(device), generator=generator))
+        measured[name] = Measured(*model.measure(tiles.to(device), generator=generator, task=task))
     return measured
 
 
@@ -60,6 +62,9 @@ def validate(model: Model, images: dict[str, Tensor]) -> dict[str, float]:
 def tune(model: Model, name: str, baseline: Baseline, images: dict[str, Measured]) -> dict[str, Any]:
     """The settings with which `baseline` scores best on `images`."""
     peaks = []
+    images = {
+        key: Measured(baseline.prepare(image.measurement), image.truth) for key, image in images.items()
+    }
     for ladder in baseline.ladders:
         best, peak = -math.inf, 0
         for rung, settings in enumerate(ladder):
@@ -88,21 +93,21 @@ def evaluate(
     optics = model.optics_for(next(iter(tuning.values())).measurement)
     baselines = model.task.baselines(optics)
     tuned = {name: tune(model, name, baseline, tuning) for name, baseline in baselines.items()}
-    methods: dict[str, Method] = {name: partial(baselines[name].solve, **tuned[name]) for name in tuned}
+    methods: dict[str, Method] = {name: partial(baselines[name], **tuned[name]) for name in tuned}
     methods["network"] = model
 
-    examples = []
-    for name, image in testing.items():
-        estimates = {label: _estimate(method, image) for label, method in methods.items()}
-        scores = {label: model.task.score(estimate, image.truth) for label, estimate in estimates.items()}
-        middle = len(image.truth) // 2
-        panels = {label: tiles[middle] for label, tiles in {"truth": image.truth, **estimates}.items()}
-        examples.append(Example(name, panels, scores))
-    model.task.draw(figure, examples[:FIGURE_ROWS], optics)
-    means = {
-        score: {label: fmean(example.scores[label][score] for example in examples) for label in methods}
-        for score in examples[0].scores["network"]
+    variants = {
+        label: _examples(task, methods, measure(model, test, "test", task))
+        for label, task in model.task.variants().items()
     }
+    examples = [
+        example._replace(variants=[others[index] for others in variants.values()])
+        for index, example in enumerate(_examples(model.task, methods, testing))
+    ]
+    model.task.draw(figure, examples[:FIGURE_ROWS], optics)
+    means: dict[str, Any] = _means(examples)
+    if variants:
+        means["variants"] = {label: _means(others) for label, others in variants.items()}
     return means | {
         "tuned": {name: settings for name, settings in tuned.items() if settings},
         "learned": model.learned(),
@@ -127,6 +132,25 @@ def table(metrics: dict[str, Any]) -> str:
     for name, value in metrics["learned"].items():
         lines.append(f"Learned {name}: {f'{value:.4g}' if isinstance(value, float) else 'see metrics.json'}")
     return "\n".join(lines)
+
+
+def _examples(task: Task, methods: dict[str, Method], images: dict[str, Measured]) -> list[Example]:
+    examples = []
+    for name, image in images.items():
+        estimates = {label: _estimate(method, image) for label, method in methods.items()}
+        scores = {label: task.score(estimate, image.truth) for label, estimate in estimates.items()}
+        middle = len(image.truth) // 2
+        panels = {label: tiles[middle] for label, tiles in {"truth": image.truth, **estimates}.items()}
+        examples.append(Example(name, panels, scores, image.measurement[middle]))
+    return examples
+
+
+def _means(examples: list[Example]) -> dict[str, dict[str, float]]:
+    methods = examples[0].scores
+    return {
+        score: {label: fmean(example.scores[label][score] for example in examples) for label in methods}
+        for score in methods["network"]
+    }
 
 
 def _estimate(method: Method, image: Measured) -> Tensor:

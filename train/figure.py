@@ -15,11 +15,16 @@ PANEL_INCHES = 2.3
 
 
 class Example(NamedTuple):
-    """One tile of a test image: the truth and each method's estimate, and the scores of the whole image."""
+    """One tile of a test image: the truth and each method's estimate, and the scores of the whole image.
+
+    `variants` holds the same under each of the task's variants.
+    """
 
     name: str
     panels: dict[str, Tensor]
     scores: dict[str, dict[str, float]]
+    measurement: Tensor
+    variants: Sequence["Example"] = ()
 
 
 def title(method: str) -> str:
@@ -32,10 +37,33 @@ def draw_comparison(
 ) -> None:
     """Write every panel, (C, H, W), on one gray scale from 0 to 1, with the PSF beside them."""
     rows, columns = len(examples), len(examples[0].panels)
-    figure = Figure(
-        figsize=(PANEL_INCHES * (columns + 1.3), (PANEL_INCHES + 0.3) * rows), layout="constrained"
-    )
+    figure = new_figure(rows, columns + 1.3)
     cells = figure.add_gridspec(rows, columns + 1, width_ratios=[1] * columns + [1.1])
+    for axes, example in zip(draw_tiles(figure, examples, cells), examples, strict=True):
+        axes.set_xlabel(f"{example.panels['truth'].shape[-1] * spacing[1] * 1e6:.3g} µm wide", fontsize=8)
+    axes = figure.add_subplot(cells[:, columns])
+    picture, bar = draw_psf(axes, psf, spacing), axes.inset_axes((0, -0.36, 1, 0.06))
+    figure.colorbar(
+        picture, cax=bar, orientation="horizontal", label="intensity / peak", ticks=[0, 0.1, 0.5, 1]
+    )
+    save(figure, path)
+
+
+def new_figure(rows: float, columns: float) -> Figure:
+    """A figure with room for so many panels."""
+    return Figure(figsize=(PANEL_INCHES * columns, (PANEL_INCHES + 0.3) * rows), layout="constrained")
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write `figure` atomically."""
+    with atomic_path(path) as draft:
+        figure.savefig(draft, dpi=130)
+
+
+def draw_tiles(figure: Any, examples: Sequence[Example], cells: Any = None) -> list[Any]:
+    """Draw the panels of each example in a row, gray from 0 to 1, and return the first axes of each row."""
+    cells = figure.add_gridspec(len(examples), len(examples[0].panels)) if cells is None else cells
+    first = []
     for row, example in enumerate(examples):
         for column, (method, tile) in enumerate(example.panels.items()):
             axes = figure.add_subplot(cells[row, column], xticks=[], yticks=[])
@@ -45,13 +73,23 @@ def draw_comparison(
             axes.set_title(title(method) + score, fontsize=10)
             if column == 0:
                 axes.set_ylabel(example.name[-28:], parse_math=False)
-                axes.set_xlabel(f"{tile.shape[-1] * spacing[1] * 1e6:.3g} µm wide", fontsize=8)
-    _draw_psf(figure, figure.add_subplot(cells[:, columns]), psf, spacing)
-    with atomic_path(path) as draft:
-        figure.savefig(draft, dpi=130)
+                first.append(axes)
+    return first
 
 
-def _draw_psf(figure: Figure, axes: Any, psf: Tensor, spacing: tuple[float, float]) -> None:
+def draw_phase(axes: Any, phase: Tensor, limit: float, heading: str, unit: str | None = None) -> None:
+    """Draw a map (H, W), blank where it is NaN, from -`limit` to `limit`; with a `unit`, add a colour bar."""
+    picture = axes.imshow(
+        phase.cpu().numpy(), cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest"
+    )
+    axes.set_title(heading, fontsize=10)
+    axes.set_axis_off()
+    if unit:
+        axes.figure.colorbar(picture, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label=unit)
+
+
+def draw_psf(axes: Any, psf: Tensor, spacing: tuple[float, float]) -> Any:
+    """Draw the bright part of a PSF on a square-root scale, and return the picture."""
     psf = psf.reshape(-1, *psf.shape[-2:]).mean(0).clamp(min=0).cpu()
     psf = psf / psf.max()
     y, x = psf.shape[0] // 2, psf.shape[1] // 2
@@ -64,7 +102,4 @@ def _draw_psf(figure: Figure, axes: Any, psf: Tensor, spacing: tuple[float, floa
         window, cmap="magma", norm=PowerNorm(0.5, 0, 1), extent=(-width, width, height, -height)
     )
     axes.set(title="PSF", xlabel="x (µm)", ylabel="y (µm)")
-    bar = axes.inset_axes((0, -0.36, 1, 0.06))
-    figure.colorbar(
-        picture, cax=bar, orientation="horizontal", label="intensity / peak", ticks=[0, 0.1, 0.5, 1]
-    )
+    return picture

@@ -47,9 +47,15 @@ class Model(nn.Module):
         optics.load_state_dict(self.optics.state_dict())
         return optics
 
-    def measure(self, clean: Tensor, *, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
-        """A noisy measurement of `clean`, and the truth that the network should recover from it."""
-        image, truth = self.task.render(clean, self.optics_for(clean), generator)
+    def measure(
+        self, clean: Tensor, *, generator: torch.Generator | None = None, task: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """A noisy measurement of `clean`, and the truth that the network should recover from it.
+
+        `task` renders it in place of the model's own.
+        """
+        optics = self.optics_for(clean) if clean.ndim > 2 else self.optics  # Rows of numbers have no grid.
+        image, truth = (task or self.task).render(clean, optics, generator)
         return (image if self.noise is None else self.noise(image, generator=generator)), truth
 
     def learned(self) -> dict[str, Any]:

@@ -51,7 +51,7 @@ class _Level(nn.Module):
         return self.decode(features + self.coarser(features))
 
 
-class _Correction(nn.Module):
+class Correction(nn.Module):
     """A U-Net whose output starts at zero.
 
     Its finest level has half the image's resolution, which loses little of a well-sampled image and
@@ -87,7 +87,7 @@ class UNet(nn.Module):
     def __init__(self, *, channels: int = 1, width: int = 24, depth: int = 2) -> None:
         super().__init__()
         channels = whole_number("channels", channels)
-        self.correction = _Correction(channels, channels, width, depth)
+        self.correction = Correction(channels, channels, width, depth)
 
     def forward(self, measurement: Tensor) -> Tensor:
         return measurement + self.correction(4 * measurement - 2)
@@ -117,7 +117,7 @@ class WienerUNet(nn.Module):
             raise UserError(f"regularization must be a list of positive numbers, got {regularization!r}.")
         channels = whole_number("channels", channels)
         self.log_regularization = nn.Parameter(torch.tensor([math.log(value) for value in regularization]))
-        self.correction = _Correction((len(regularization) + 1) * channels, channels, width, depth)
+        self.correction = Correction((len(regularization) + 1) * channels, channels, width, depth)
 
     def forward(self, measurement: Tensor, optics: Any) -> Tensor:
         regularization = self.log_regularization.exp()[:, None, None]

@@ -27,16 +27,33 @@ class Baseline(NamedTuple):
     """A classical method `solve(measurement, **settings)`, and the settings to choose among.
 
     Each of `ladders` is a series of settings along which the score rises to one peak and falls again.
+    `solve` is given `prepare(measurement)`, a first stage that tuning runs only once.
     """
 
     solve: Callable[..., Tensor]
     ladders: Sequence[Sequence[dict[str, Any]]] = (({},),)
+    prepare: Callable[[Tensor], Tensor] = torch.clone
+
+    def __call__(self, measurement: Tensor, **settings: Any) -> Tensor:
+        return self.solve(self.prepare(measurement), **settings)
+
+
+def wiener_ladders(**fixed: Any) -> list[list[dict[str, Any]]]:
+    """The settings of `wiener` from smooth to sharp, for each order, with `fixed` added to all."""
+    strengths = [10 ** (power / 6) for power in range(18, -61, -1)]
+    return [[fixed | {"regularization": value, "order": order} for value in strengths] for order in (0, 1, 2)]
 
 
 class Task(ABC):
     """Subclass this and name it in `task._target_`; training, resuming and tuning then work unchanged."""
 
     objective = "psnr"  # The score shown during training, and on which baselines are tuned.
+    # Why `torchoptics reconstruct` cannot apply this task's network to an image, or None if it can.
+    cannot_reconstruct: str | None = None
+
+    def variants(self) -> dict[str, "Task"]:
+        """Tasks that render the test images under other conditions, to score the same tuned methods on."""
+        return {}
 
     def merit(self, estimate: Tensor, truth: Tensor) -> float:
         """What tuning maximises. Override it if the objective is an error, or to skip the other scores."""
@@ -70,28 +87,31 @@ class Deconvolution(Task):
         self.border = whole_number("border", border, 0)
 
     def render(self, clean: Tensor, optics: Any, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        return self._image(clean, optics, generator), clean
+
+    def _image(
+        self, clean: Tensor, optics: Any, generator: torch.Generator | None, **overrides: Any
+    ) -> Tensor:
         light = getattr(optics, "illumination", None)
         if light is not None and not isinstance(light, Incoherent):
             raise UserError(
                 f"with {type(light).__name__} illumination the image is no convolution of an intensity. "
                 "Use Incoherent illumination, or another task."
             )
-        image = optics(clean, generator=generator)
+        image = optics(clean, generator=generator, **overrides)
         if image.shape != clean.shape:
             raise UserError(
                 f"the optics turn shape {tuple(clean.shape)} into {tuple(image.shape)}, and deconvolution "
                 "needs the same. Check data.channels, and leave the pixels to optics.grid.spacing."
             )
-        return image, clean
+        return image
 
     def baselines(self, optics: Any) -> dict[str, Baseline]:
         psf = optics.psf()
-        strengths = [10 ** (power / 6) for power in range(18, -61, -1)]
-        filters = [[{"regularization": value, "order": order} for value in strengths] for order in (0, 1, 2)]
         counts = sorted({round(1.25**power) for power in range(29)})
         return {
             "measurement": Baseline(torch.clone),
-            "wiener": Baseline(partial(wiener, psf=psf), filters),
+            "wiener": Baseline(partial(wiener, psf=psf), wiener_ladders()),
             "richardson_lucy": Baseline(
                 partial(richardson_lucy, psf=psf), [[{"iterations": n} for n in counts]]
             ),
@@ -106,11 +126,10 @@ class Deconvolution(Task):
         return {"psnr": self.merit(estimate, truth), "ssim": float(ssim)}
 
     def draw(self, path: Path, examples: Sequence[Example], optics: Any) -> None:
-        shown = [
-            example._replace(panels={name: self._interior(tile) for name, tile in example.panels.items()})
-            for example in examples
-        ]
-        draw_comparison(path, shown, optics.psf(), optics.grid.spacing)
+        draw_comparison(path, list(map(self._cropped, examples)), optics.psf(), optics.grid.spacing)
+
+    def _cropped(self, example: Example) -> Example:
+        return example._replace(panels={name: self._interior(tile) for name, tile in example.panels.items()})
 
     def _scored(self, estimate: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
         return self._interior(estimate).clamp(0, 1), self._interior(truth)
