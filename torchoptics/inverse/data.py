@@ -1,0 +1,132 @@
+"""Checks of measurements, and how well a model explains them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.inputs import as_real
+
+_FULL_SCALES = (255, 1023, 4095, 16383, 65535)
+
+
+class Data(NamedTuple):
+    """Checked values, which of them are below saturation, and the shape of the batch of problems."""
+
+    values: Tensor
+    valid: Tensor
+    batch: tuple[int, ...]
+
+    def total(self, each: Tensor) -> Tensor:
+        """The sum of `each` over the valid pixels of each problem."""
+        return (each * self.valid).reshape(*self.batch, -1).sum(-1)
+
+    def mean(self, each: Tensor) -> Tensor:
+        return self.total(each) / self.valid.reshape(*self.batch, -1).sum(-1)
+
+    def spread(self, each: Tensor, like: Tensor | None = None) -> Tensor:
+        """One number for each problem, shaped to broadcast against the values."""
+        rank = (self.values if like is None else like).ndim
+        return each.reshape(*self.batch, *[1] * (rank - len(self.batch)))
+
+
+def which(bad: Tensor) -> str:
+    """Where in a batch something is wrong."""
+    if bad.numel() == 1:
+        return ""
+    return f" in {int(bad.sum())} of {bad.numel()} problems (the first is {bad.nonzero()[0].tolist()})"
+
+
+def checked(
+    measured: Any, shape: Sequence[int] | None, rank: int, saturation: float | None, dark_planes: bool = False
+) -> Data:
+    """Refuse data that hold no answer. The last `rank` dimensions are those of one problem."""
+    values = as_real(measured, shape, "measurement").detach()
+    if values.ndim < rank or not values.numel():
+        raise ValueError(f"The measurement has shape {tuple(values.shape)}, but must be (..., planes, H, W).")
+    batch = tuple(values.shape[: values.ndim - rank])
+    if not values.isfinite().all():
+        raise ValueError(
+            f"The measurement has {int((~values.isfinite()).sum())} NaN or infinite pixels. Replace them."
+        )
+    problems = values.reshape(*batch, -1)
+    top = problems.amax(-1)
+    if (blank := (top <= 0) | (top == problems.amin(-1))).any():
+        raise ValueError(
+            f"The measurement is all zero, negative or constant{which(blank)}, so there is nothing to "
+            "retrieve. Check the file and the exposure."
+        )
+    if not dark_planes and (dark := ~values.flatten(-2).any(-1)).any():
+        raise ValueError(f"Plane {dark.nonzero()[0].tolist()} of the measurement is all zero. Leave it out.")
+    if saturation is None:
+        for problem in values.reshape(top.numel(), -1, *values.shape[-2:]):
+            _refuse_clipped(problem, measured.dtype)
+    valid = values < (torch.inf if saturation is None else saturation)
+    if (lost := valid.reshape(*batch, -1).float().mean(-1) < 0.5).any():
+        raise ValueError(
+            f"Over half of the pixels are saturated at {saturation:g}{which(lost)}. Use a shorter exposure."
+        )
+    return Data(values, valid, batch)
+
+
+def _refuse_clipped(planes: Tensor, stored: torch.dtype) -> None:
+    """Clipping shows as a camera's full scale, or as a plateau at the largest value."""
+    top = float(planes.max())
+    at_top = planes == top
+    ties = int(at_top.sum())
+    full = not stored.is_floating_point and stored != torch.bool and top == torch.iinfo(stored).max
+    if ties == 1 and not full:
+        return
+    next_ties = int((planes == planes[~at_top].max()).sum())
+    touching = bool((at_top[..., 1:] & at_top[..., :-1]).any())
+    plateau = touching and int(at_top.sum((-2, -1)).max()) > 4 and ties > 2 * next_ties
+    if full or plateau or top in _FULL_SCALES:
+        raise ValueError(
+            f"The measurement is saturated: {ties} pixels are at its largest value, {top:.9g}. Use a shorter "
+            f"exposure, or pass saturation={top:.9g} to leave them out (saturation=inf if they are true)."
+        )
+
+
+def _shared_with_neighbours(data: Data, image: Tensor) -> Tensor:
+    """The mean product of adjacent pixels, to which white noise adds nothing."""
+    image = image * data.valid
+    return data.mean(image * (image.roll(1, -1) + image.roll(1, -2))) / 2
+
+
+def _contrast(data: Data) -> Tensor:
+    contrast = data.values - data.values.mean((-2, -1), keepdim=True)
+    return contrast.double()
+
+
+def refuse_noise(data: Data) -> None:
+    """For images of resolved objects, in which neighbouring pixels must be alike."""
+    contrast = _contrast(data)
+    chance = (data.values[(0,) * len(data.batch)].numel() * 2) ** -0.5
+    if (noise := _shared_with_neighbours(data, contrast) <= 5 * chance * data.mean(contrast**2)).any():
+        raise ValueError(
+            f"The measurement cannot be told from noise{which(noise)}: neighbouring pixels are unrelated. "
+            "Check that the object is in view, and collect more light."
+        )
+
+
+def misfit(data: Data, fit: Tensor) -> Tensor:
+    """See `Result.misfit`."""
+    contrast = _contrast(data)
+    signal = torch.maximum(_shared_with_neighbours(data, contrast), 0.1 * data.mean(contrast**2))
+    error = _shared_with_neighbours(data, (fit - data.values).double()).abs()
+    return (error / signal).sqrt().to(data.values.dtype)
+
+
+def plane_positions(name: str, positions: Any, data: Data) -> Tensor:
+    """One position along the axis for each plane of a stack, (Z,) in float64."""
+    held = positions.detach() if isinstance(positions, Tensor) else torch.tensor(np.asarray(positions, float))
+    z, planes = held.to(data.values.device, torch.float64), data.values.shape[-3]
+    if z.shape != (planes,):
+        raise ValueError(
+            f"The measurement has {planes} planes, but {name} has shape {tuple(z.shape)}. Give one for each."
+        )
+    if not z.isfinite().all() or z.max() == z.min():
+        raise ValueError(f"{name} must hold at least two different, finite positions, got {z.tolist()}.")
+    return z

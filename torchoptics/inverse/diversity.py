@@ -1,0 +1,99 @@
+"""Phase diversity: the aberrations and an extended scene together."""
+
+import math
+from typing import Unpack
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..core.grid import centred
+from ..core.numeric import abs2, smooth_step
+from ..core.padding import crop, pad
+from ..core.quantity import POSITIVE, count, number
+from ..instruments.base import Instrument
+from ..instruments.illumination import Incoherent
+from ..pupils.pupil import Pupil
+from .data import refuse_noise
+from .lbfgs import minimise
+from .operators import PLANE
+from .result import WavefrontResult
+from .run import Options, Run
+
+
+def phase_diversity(
+    instrument: Instrument,
+    images: Tensor,
+    *,
+    diversity: Tensor | None = None,
+    modes: int = 15,
+    regularization: float = 1e-4,
+    **options: Unpack[Options],
+) -> WavefrontResult:
+    """The scene (..., H, W) and the aberrations, from images (..., Z, H, W) with known differences.
+
+    For any trial wavefront the best scene is a Wiener filter of the images, so only the modes are searched.
+
+    Args:
+        instrument: Incoherent, on the images' grid. The result takes the place of its pupil's Zernike modes.
+            A parameter of shape (Z,), such as `defocus`, tells the images apart.
+        images: Registered and equally exposed, and several times wider than the PSF.
+        diversity: (Z, K) known metres of Noll 1 to K in each image, as well or instead.
+        modes: Fit Noll 4 to this. A tilt cannot be told from a shift of the scene.
+        regularization: Of the returned scene; larger is smoother.
+        options: `iterations`, `tolerance`, `max_misfit`, `strict` and `progress`.
+    """
+    if not isinstance(instrument, Instrument) or not isinstance(instrument.illumination, Incoherent):
+        raise ValueError("phase_diversity needs a Microscope, Telescope or Camera with incoherent light.")
+    run, shape = Run("phase_diversity", options, iterations=100, max_misfit=0.05), instrument.grid.shape
+    data, modes = run.accept(images, shape, 3), count("modes", modes, 4)
+    damping = number("regularization", regularization, POSITIVE)
+    if not data.valid.all():
+        raise ValueError("Phase diversity needs every pixel, and some are saturated. Crop them away.")
+    refuse_noise(data)
+    values, planes = data.values, data.values.shape[-3]
+    known = values.new_zeros(1, modes) if diversity is None else torch.as_tensor(diversity).to(values)
+    if diversity is not None and (known.ndim != 2 or len(known) != planes):
+        raise ValueError(f"diversity has shape {tuple(known.shape)}, but must be ({planes} images, modes).")
+    total = max(modes, known.shape[1])
+    known = functional.pad(known, (0, total - known.shape[1]))
+    metres = float(instrument._optics({}).mean_wavelength.mean()) / (2 * math.pi)
+
+    def psf_of(radians: Tensor) -> Tensor:
+        zernike = functional.pad(radians * metres, (3, total - modes)).unsqueeze(-2) + known
+        return instrument.psf(zernike=zernike).to(values.dtype)
+
+    start = values.new_zeros((*data.batch, modes - 3))
+    first = psf_of(start)
+    if first.shape != values.shape or torch.equal(first, first[..., :1, :, :].expand_as(first)):
+        raise ValueError(
+            f"There are {planes} images, but the instrument does not give {planes} different PSFs. Give it a "
+            f"defocus of shape ({planes},), or pass diversity."
+        )
+
+    # The scene runs on past the edges. Taper them for the transform, and judge only the middle.
+    y, x = ((centred(n, values.device) / n).abs().to(values.dtype) for n in shape)
+    taper = smooth_step((0.44 - y[:, None]) / 0.06) * smooth_step((0.44 - x) / 0.06)
+    middle = (y[:, None] < 0.3) & (x < 0.3)
+    contrast = (values - (values * taper).sum(PLANE, keepdim=True) / taper.sum()) * taper
+    spectra, power = torch.fft.rfft2(contrast), data.total(contrast**2 * middle)
+
+    def scene_of(spectra: Tensor, transfer: Tensor, floor: float) -> Tensor:
+        return (transfer.conj() * spectra).sum(-3, True) / (abs2(transfer).sum(-3, True) + floor)
+
+    def objective(radians: Tensor) -> Tensor:
+        transfer = torch.fft.rfft2(torch.fft.ifftshift(psf_of(radians), PLANE))
+        left = torch.fft.irfft2(spectra - transfer * scene_of(spectra, transfer, 1e-6), shape)
+        return data.total(left**2 * middle) / power
+
+    (radians,) = minimise(objective, [start], data.batch, run)
+    with torch.no_grad():
+        size, psf = (2 * shape[0], 2 * shape[1]), psf_of(radians)
+        transfer = torch.fft.rfft2(pad(psf, size, "zero").roll((-(shape[0] // 2), -(shape[1] // 2)), PLANE))
+        level = values.mean((-3, -2, -1), keepdim=True)
+        spectrum = scene_of(torch.fft.rfft2(pad(values - level, size, "edge")), transfer, damping)
+        scene, fit = (crop(torch.fft.irfft2(s, size), shape) + level for s in (spectrum, spectrum * transfer))
+    zernike = functional.pad(radians * metres, (3, 0))
+    judged = run.common(data._replace(valid=middle.expand_as(values)), fit)
+    result = WavefrontResult(scene.squeeze(-3), **judged, zernike=zernike, pupil=Pupil(zernike))
+    return run.finish(result, "the known differences and their order, the images' registration, and modes")

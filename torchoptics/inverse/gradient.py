@@ -1,0 +1,77 @@
+"""A solver for any differentiable forward model."""
+
+import math
+from typing import Literal, Unpack
+
+import torch
+from torch import Tensor
+
+from ..core.inputs import as_real
+from ..core.numeric import abs2
+from ..core.quantity import NON_NEGATIVE, count, number
+from .lbfgs import minimise
+from .losses import data_term, variation
+from .operators import Model, without_noise
+from .result import Result
+from .run import Options, Run
+
+
+def gradient_solve(
+    layer: Model,
+    measurement: Tensor,
+    initial: Tensor,
+    *,
+    loss: Literal["amplitude", "gaussian", "poisson"] = "amplitude",
+    total_variation: float = 0.0,
+    batch_dims: int = 0,
+    **options: Unpack[Options],
+) -> Result:
+    """Find the `x` for which `layer(x)` matches `measurement`, by L-BFGS.
+
+    Args:
+        layer: Any differentiable function of one tensor. A complex output is taken as a field, whose
+            intensity was measured. An instrument's detector is left out, and no parameter of it changes.
+        measurement: Intensities (..., H, W).
+        initial: The start, real or complex, in the shape of `x`. If it is zero, `x` should be of order 1.
+        loss: "amplitude" is `(√model − √data)²`, "gaussian" is `(model − data)²`, and "poisson" the deviance.
+        total_variation: The weight of the mean gradient of `x` per pixel, over the RMS of `initial`.
+        batch_dims: How many leading dimensions of `initial` and `measurement` list independent problems.
+        options: `iterations`, `tolerance`, `saturation`, `max_misfit`, `strict` and `progress`.
+
+    >>> target = torch.tensor([[1.0, 4.0], [9.0, 16.0]])
+    >>> gradient_solve(torch.square, target, torch.ones(2, 2)).estimate.round().tolist()
+    [[1.0, 2.0], [3.0, 4.0]]
+    """
+    run, weight = Run("gradient_solve", options), number("total_variation", total_variation, NON_NEGATIVE)
+    rank = as_real(measurement, None, "measurement").ndim - count("batch_dims", batch_dims, 0)
+    if not isinstance(initial, Tensor) or not (initial.is_floating_point() or initial.is_complex()):
+        raise TypeError("initial must be a floating-point or complex tensor, such as torch.ones(H, W).")
+    if rank < 2 or initial.shape[:batch_dims] != measurement.shape[:batch_dims]:
+        raise ValueError(
+            f"With batch_dims={batch_dims}, initial {tuple(initial.shape)} and the measurement "
+            f"{tuple(measurement.shape)} must share that many leading dimensions, before rows and columns."
+        )
+    if weight and initial.ndim - batch_dims < 2:
+        raise ValueError(f"total_variation needs an image, but initial has shape {tuple(initial.shape)}.")
+    data = run.accept(measurement, None, rank, dark_planes=True)
+    term, overrides = data_term(loss, data), without_noise(layer)
+    size = abs2(initial.detach()).reshape(*data.batch, -1).mean(-1).sqrt()
+    size = data.spread(torch.where(size > 0, size, 1.0), initial)
+
+    def predict(x: Tensor) -> Tensor:
+        output = layer(x * size, **overrides)
+        if output.shape != data.values.shape:
+            raise ValueError(
+                f"The layer gives shape {tuple(output.shape)}, but the measurement has "
+                f"{tuple(data.values.shape)}. Check the shape of initial, and the number of planes."
+            )
+        return abs2(output) if output.is_complex() else output
+
+    def objective(x: Tensor) -> Tensor:
+        return term(predict(x)) + (weight * variation(x, data.batch) if weight else 0)
+
+    reach = 0.1 * math.sqrt(initial.numel() / math.prod(data.batch))
+    (x,) = minimise(objective, [initial / size], data.batch, run, first_step=reach)
+    with torch.no_grad():
+        result = Result(x * size, **run.common(data, predict(x)))
+    return run.finish(result, "the layer's parameters, the start and total_variation")

@@ -1,0 +1,176 @@
+"""Alternating projections between a measured intensity and what is known of the object."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from ..core.inputs import as_field, as_real
+from ..core.numeric import abs2, phasor
+from ..core.quantity import POSITIVE, number
+from .lbfgs import WINDOW
+from .operators import PLANE, Model, adjoint_of, centred_fft, centred_ifft, unit
+from .result import Result
+from .run import Options, Run
+
+Projection = Callable[[Tensor], Tensor]
+Update = Callable[[Tensor, Tensor, Projection], Tensor]
+"""The next iterate from the present one, its projection on the data, and the object's projection."""
+
+# The share of the iterations that HIO and RAAR leave to error reduction, as their iterate is no estimate.
+_POLISH = 0.2
+
+
+class StartOptions(Options, total=False):
+    """`initial` is a field to start from. Otherwise the start is random, from `generator` or a fixed seed."""
+
+    initial: Tensor | None
+    generator: torch.Generator | None
+
+
+def gerchberg_saxton(
+    layer: Model | None, intensity: Tensor, amplitude: Tensor, **options: Unpack[StartOptions]
+) -> Result:
+    """Find the field of known `amplitude` (..., h, w) that `layer` turns into `intensity` (..., H, W).
+
+    `layer` is any linear map of fields, or None for the centred, unitary FFT. The options are `initial`,
+    `generator`, `iterations`, `tolerance`, `saturation`, `max_misfit`, `strict` and `progress`.
+    """
+    known = _known("amplitude", amplitude)
+    return _iterate("gerchberg_saxton", layer, intensity, known, lambda x: known * unit(x), None, options)
+
+
+def error_reduction(
+    layer: Model | None,
+    intensity: Tensor,
+    support: Tensor,
+    *,
+    positive: bool = False,
+    **options: Unpack[StartOptions],
+) -> Result:
+    """Find a field that is zero outside the mask `support` and, if `positive`, real and not negative.
+
+    The step is `x ← S M x`, with `M` the projection on the data and `S` that on the support. The other
+    arguments are those of `gerchberg_saxton`.
+    """
+    return _iterate("error_reduction", layer, intensity, *_supported(support, positive), None, options)
+
+
+def hybrid_input_output(
+    layer: Model | None,
+    intensity: Tensor,
+    support: Tensor,
+    *,
+    positive: bool = False,
+    beta: float = 0.9,
+    **options: Unpack[StartOptions],
+) -> Result:
+    """As `error_reduction`, but where `M x` breaks the constraint, `x ← x − β M x`. This escapes stagnation."""
+    beta = number("beta", beta, POSITIVE)
+
+    def update(x: Tensor, fitted: Tensor, project: Projection) -> Tensor:
+        kept = project(fitted)
+        return torch.where(kept != 0, kept, x - beta * fitted)
+
+    return _iterate("hybrid_input_output", layer, intensity, *_supported(support, positive), update, options)
+
+
+def raar(
+    layer: Model | None,
+    intensity: Tensor,
+    support: Tensor,
+    *,
+    positive: bool = False,
+    beta: float = 0.95,
+    **options: Unpack[StartOptions],
+) -> Result:
+    """Relaxed averaged alternating reflections: `x ← β (x + S (2 M x − x) − M x) + (1 − β) M x`."""
+    beta = number("beta", beta, POSITIVE)
+
+    def update(x: Tensor, fitted: Tensor, project: Projection) -> Tensor:
+        return beta * (x + project(2 * fitted - x)) + (1 - 2 * beta) * fitted
+
+    return _iterate("raar", layer, intensity, *_supported(support, positive), update, options)
+
+
+def _known(name: str, values: Tensor) -> Tensor:
+    values = as_real(values, None, name).detach()
+    if not (values.isfinite().all() and (values >= 0).all() and values.flatten(-2).any(-1).all()):
+        raise ValueError(f"The {name} must be finite, not negative and not all zero.")
+    return values
+
+
+def _supported(support: Tensor, positive: bool) -> tuple[Tensor, Projection]:
+    inside = _known("support", support) > 0
+    return inside, lambda x: (x.real.clamp(min=0).to(x.dtype) if positive else x) * inside
+
+
+def _norm(field: Tensor) -> Tensor:
+    return abs2(field).sum(PLANE, keepdim=True).sqrt()
+
+
+@torch.no_grad()
+def _iterate(
+    name: str,
+    layer: Model | None,
+    intensity: Tensor,
+    outline: Tensor,
+    project: Projection,
+    update: Update | None,
+    options: StartOptions,
+) -> Result:
+    rest: Any = dict(options)
+    initial, generator = rest.pop("initial", None), rest.pop("generator", None)
+    run = Run(name, rest, iterations=500)
+    data = run.accept(intensity, None, 2)
+    target, shape = data.values.clamp(min=0).sqrt(), (*data.batch, *outline.shape[-2:])
+    generator = generator or torch.Generator().manual_seed(0)
+    turns = torch.rand(shape[-2:], generator=generator, device=generator.device).to(target.device)
+    noise = phasor(turns, target.dtype).expand(shape)
+    forward = layer or centred_fft
+    output = forward(noise * outline)
+    if output.shape != target.shape or not output.is_complex():
+        raise ValueError(
+            f"The layer gives {output.dtype} of shape {tuple(output.shape)}, but must give a complex field "
+            f"in the intensity's shape {tuple(target.shape)}. For other models use gradient_solve."
+        )
+    backward, probe = centred_ifft if layer is None else adjoint_of(layer, noise), noise
+    for _ in range(8):  # The power method finds the layer's gain, by which the adjoint inverts it.
+        probe = backward(forward(probe / _norm(probe)))
+    gain, size = _norm(probe), _norm(target * data.valid)
+    if initial is None:
+        x = noise * outline * size / _norm(output)
+    else:
+        x = as_field(initial, shape[-2:], "initial field").to(noise.dtype).expand(shape)
+
+    def fit_data(x: Tensor) -> tuple[Tensor, Tensor]:
+        field = forward(x)
+        change = (target * unit(field) - field) * (data.valid | (field.abs() < target))
+        return x + backward(change) / gain, (_norm(change) / size)[..., 0, 0]
+
+    wandering = 0 if update is None else math.floor(run.iterations * (1 - _POLISH))
+    best, least = x, torch.full_like(size[..., 0, 0], math.inf)
+    for _ in range(wandering):
+        fitted = fit_data(x)[0]
+        estimate = project(fitted)
+        residual = (_norm((forward(estimate).abs() - target) * data.valid) / size)[..., 0, 0]
+        best, least = torch.where(data.spread(residual < least), estimate, best), least.fmin(residual)
+        x = update(x, fitted, project) if update else x
+        run.record(residual)
+        if (blown := ~(_norm(x) * gain.sqrt() < 1e6 * size)[..., 0, 0]).any():
+            run.diverged(blown)
+            break
+    x = project(best)
+    for step in range(run.iterations - wandering):
+        fitted, residual = fit_data(x)
+        x = project(fitted)
+        run.record(residual)
+        if step >= WINDOW:
+            gained = run.history[-1 - WINDOW] ** 2 - residual**2
+            run.settled = (gained <= run.tolerance * residual**2) | (residual < 1e-5)
+            if run.settled.all():
+                break
+    result = Result(x, **run.common(data, abs2(forward(x))))
+    return run.finish(result, "the layer and what is known of the object, or try another start")

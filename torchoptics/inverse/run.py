@@ -1,0 +1,117 @@
+"""What one call of any solver shares with the others: options, progress and the verdict."""
+
+import importlib.util
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypedDict, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..core.limits import warn
+from ..core.quantity import NON_NEGATIVE, count, number
+from .data import Data, checked, misfit, which
+from .result import Result, RetrievalError, RetrievalWarning
+
+R = TypeVar("R", bound=Result)
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of every iterative solver.
+
+    Attributes:
+        iterations: The most to take; in each stage, where a solver has several.
+        tolerance: Stop once ten iterations lower the objective by less than this share.
+        saturation: Pixels from this value up are left out. By default, clipped data are an error.
+        max_misfit: A larger `Result.misfit` is a failure.
+        strict: Whether a failure raises `RetrievalError`, or warns and leaves `converged` false.
+        progress: True for a bar, or a function of the iteration's number and the residuals (...).
+    """
+
+    iterations: int
+    tolerance: float
+    saturation: float | None
+    max_misfit: float
+    strict: bool
+    progress: bool | Callable[[int, Tensor], None]
+
+
+class Run:
+    def __init__(self, name: str, options: Options, **defaults: Any) -> None:
+        if unknown := set(options) - set(Options.__annotations__):
+            raise TypeError(f"{name} has no argument {min(unknown)!r}.")
+        given: dict[str, Any] = {"iterations": 200, "tolerance": 1e-3, "max_misfit": 0.25, **defaults}
+        given.update(options)
+        self.name, self.iterations = name, count("iterations", given["iterations"])
+        self.tolerance = number("tolerance", given["tolerance"], NON_NEGATIVE)
+        self.max_misfit, self.saturation = float(given["max_misfit"]), given.get("saturation")
+        if not self.max_misfit > 0:
+            raise ValueError(f"max_misfit must be above 0, got {self.max_misfit}.")
+        self.strict, self.progress = given.get("strict", True), given.get("progress", False)
+        self.history: list[Tensor] = []
+        self.failures: list[tuple[Tensor, str]] = []
+        self.settled = torch.tensor(False)
+        self._bar: Any = None
+
+    def accept(
+        self, measured: Any, shape: Sequence[int] | None, rank: int, dark_planes: bool = False
+    ) -> Data:
+        return checked(measured, shape, rank, self.saturation, dark_planes)
+
+    def record(self, residual: Tensor) -> None:
+        self.history.append(residual.detach())
+        if callable(self.progress):
+            self.progress(len(self.history), self.history[-1])
+        elif self.progress:
+            self._show(f"residual {float(residual.max()):.3g}")
+
+    def _show(self, text: str) -> None:
+        if self._bar is None and importlib.util.find_spec("tqdm"):
+            self._bar = importlib.import_module("tqdm").tqdm(desc=self.name)
+        if self._bar is None:
+            print(f"\r{self.name}: {len(self.history)}, {text} ", end="", file=sys.stderr)
+        else:
+            self._bar.set_postfix_str(text, refresh=False)
+            self._bar.update()
+
+    def fail(self, bad: Tensor, what: str, advice: str) -> None:
+        """Note the problems of the batch that went wrong, for `finish` to report."""
+        if bad.any():
+            self.failures.append((bad, f"{self.name} {what}{which(bad)}. {advice}"))
+
+    def diverged(self, bad: Tensor) -> None:
+        self.fail(bad, "diverged", "Check that the model is finite, and try another start or a gentler step.")
+
+    def common(self, data: Data, fit: Tensor) -> dict[str, Tensor]:
+        """The fields of every result, but for the estimate."""
+        return {
+            "fit": fit,
+            "residuals": torch.stack(self.history, -1),
+            "misfit": misfit(data, fit),
+            "converged": self.settled.to(fit.device).expand(data.batch),
+        }
+
+    def finish(self, result: R, suspects: str) -> R:
+        """Return `result` if it explains the data. `suspects` are the inputs to check if it does not."""
+        if self._bar is not None:
+            self._bar.close()
+        elif self.progress is True:
+            print(file=sys.stderr)
+        if not self.failures:
+            self.diverged(~result.misfit.isfinite())
+        self.fail(
+            result.misfit > self.max_misfit,
+            f"does not explain the data: the misfit is {float(result.misfit.max()):.2g}, above "
+            f"max_misfit={self.max_misfit:g}",
+            f"Check {suspects}" + ("." if result.converged.all() else ", or allow more iterations."),
+        )
+        if not self.failures:
+            return result
+        failed = torch.stack([bad for bad, _ in self.failures]).any(0)
+        result = replace(result, converged=result.converged & ~failed)
+        message = " ".join(dict.fromkeys(text for _, text in self.failures))
+        if self.strict:
+            raise RetrievalError(message, result)
+        warn(message, RetrievalWarning)
+        return result
