@@ -37,11 +37,13 @@ def layered(*, envelope, z11, ellipticity, grid=GRID, **keywords):
 
 def aberrated(*, coefficients, phase, rms, polar, azimuth, grid=GRID, **keywords):
     parts = {"pupil": Pupil(coefficients, phase=phase), "mask": Astigmatic(rms)}
-    return FocusPSF(grid, **LENS, polarization=Dipole(polar, azimuth), **parts, **{"samples": 40} | keywords)
+    return FocusPSF(
+        grid, **LENS, polarization=Dipole(polar, azimuth), **parts, **{"pupil_samples": 40} | keywords
+    )
 
 
 def emitters(*, angle, grid=GRID, **keywords):
-    psf = FocusPSF(grid, **LENS, vectorial=False, mask=DoubleHelix(2, angle=angle), samples=40)
+    psf = FocusPSF(grid, **LENS, vectorial=False, mask=DoubleHelix(2, angle=angle), pupil_samples=40)
     return Emitters(psf, **keywords)
 
 
@@ -68,8 +70,8 @@ CASES = [
             "z11": 2e-8,
             "ellipticity": 0.2,
         },
-        impossible={"na": 1.6, "depth": -1e-6, "z": [], "wavelength": 600, "samples": 0},
-        aliased={"samples": 8},
+        impossible={"na": 1.6, "depth": -1e-6, "z": [], "wavelength": 600, "pupil_samples": 0},
+        aliased={"pupil_samples": 8},
         oversized={"grid": Grid(10**5, 1e-7)},
         steps={name: 0.02 for name in LENS | LAYERS if "index" in name},
     ),
@@ -84,7 +86,7 @@ CASES = [
             "azimuth": 0.4,
         },
         call=lambda layer, **keywords: layer.field(**keywords),
-        aliased={"samples": 16},
+        aliased={"pupil_samples": 16},
     ),
     Case(
         "Emitters",

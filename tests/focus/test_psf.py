@@ -168,7 +168,7 @@ class Tilt(PupilTerm):
 
 def test_pupil_terms_act_and_steep_ones_warn():
     close(oil(pupil=Pupil(terms=[Tilt(1.4 * 3e-7)]))(), oil(position=(0, 0, -3e-7))(), 2e-5)
-    with pytest.warns(SamplingWarning, match="samples="):
+    with pytest.warns(SamplingWarning, match="pupil_samples="):
         oil(pupil=Pupil(terms=[Tilt(1e-4)]))()
 
 

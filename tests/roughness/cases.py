@@ -24,7 +24,7 @@ def deflection(rms, correlation_length, angle, z4, radius=0.01, modes=10):
 
 
 def sheet(wavelength, angle, rms, max_frequency, stretch, grid=GRID):
-    psd = AnisotropicPSD(BandPSD(rms, 0.0, max_frequency), stretch, orientation=0.4)
+    psd = AnisotropicPSD(BandPSD(rms, 0.0, max_frequency), stretch, angle=0.4)
     return RoughMirror(grid, wavelength, psd, angle=angle)
 
 

@@ -66,7 +66,7 @@ def test_the_covariance_matches_a_double_integral(psd, shape, tolerance, stretch
         return 0.01 * shape((along**2 / (stretch or 1) + across**2 * (stretch or 1)).sqrt().numpy())
 
     if stretch:
-        psd = AnisotropicPSD(psd, stretch, orientation=0.5)
+        psd = AnisotropicPSD(psd, stretch, angle=0.5)
     matrix = zernike_covariance(psd, 1.0, 28)
     assert_close(matrix, by_double_integral(autocovariance, 28), rtol=0, atol=0.01 * tolerance)
     assert_close(zernike_weights(psd, 1.0, 28), matrix.diagonal(), rtol=1e-9, atol=0)

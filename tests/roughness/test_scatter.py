@@ -82,7 +82,7 @@ def test_parameters_of_the_halo_broadcast():
 
 @pytest.mark.parametrize("phase", [0.5, 5.0])
 def test_a_measured_table_scatters_as_its_formula_does(phase):
-    grid, psd = Grid((63, 75), 4e-4), AnisotropicPSD(GaussianPSD(phase / K, 1e-3), 2, orientation=0.5)
+    grid, psd = Grid((63, 75), 4e-4), AnisotropicPSD(GaussianPSD(phase / K, 1e-3), 2, angle=0.5)
     measured = MeasuredPSD(torch.zeros(grid.shape), grid)
     measured.values = psd.density(*grid.frequencies())
     y, x = (f * WAVELENGTH for f in grid.frequencies())
@@ -109,7 +109,7 @@ def test_a_smooth_band_scatters_into_a_hollow_cone(shape):
 
 @pytest.mark.parametrize("angle", [0.0, 0.7])
 def test_waves_give_the_general_halo_between_the_regimes(angle):
-    grid, psd = Grid((96, 125), 1e-4), AnisotropicPSD(BandPSD(1.5 / K, 500, 900), 1.5, orientation=0.5)
+    grid, psd = Grid((96, 125), 1e-4), AnisotropicPSD(BandPSD(1.5 / K, 500, 900), 1.5, angle=0.5)
     field = RoughMirror(grid, WAVELENGTH, psd, angle=angle)(torch.ones(200, 96, 125), generator=seeded())
     (fy, fx), power = grid.frequencies(), far_field(field)
     brdf = harvey_shack(

@@ -57,7 +57,7 @@ def test_the_gaussian_has_the_stated_autocovariance():
 
 @given(st.floats(0.3, 4), st.floats(-3, 3))
 def test_stretching_gives_an_elliptical_gaussian(stretch, turn):
-    psd = AnisotropicPSD(GaussianPSD(1e-9, 1e-3), stretch, orientation=turn)
+    psd = AnisotropicPSD(GaussianPSD(1e-9, 1e-3), stretch, angle=turn)
     along = psd.density(100 * math.sin(turn), 100 * math.cos(turn)) / psd.density(0, 0)
     assert float(along) == approx(math.exp(-2 * math.pi**2 * 1e-2 * stretch))
     report = validity_report(psd, wavelength=5e-7)
@@ -99,7 +99,7 @@ def test_a_height_map_keeps_its_variance_and_lay(shape):
         (PowerLawPSD, [2e-8, 2.0, 11.0, 45.0]),
         (lambda a, b, c, top: ABCPSD(a, b, c, max_frequency=top), [1e-19, 0.07, 2.5, 45.0]),
         (lambda *values: TabulatedPSD([0, 11, 45], torch.stack(values)), [2e-19, 1e-19, 3e-20]),
-        (lambda s, turn: AnisotropicPSD(GaussianPSD(2e-8, 0.011), s, orientation=turn), [1.7, 0.4]),
+        (lambda s, turn: AnisotropicPSD(GaussianPSD(2e-8, 0.011), s, angle=turn), [1.7, 0.4]),
     ],
 )
 def test_gradients_reach_every_parameter(make, start):

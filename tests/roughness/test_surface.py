@@ -38,7 +38,7 @@ def exact_covariance(surface, y, x):
 
 @pytest.mark.parametrize("options", [*METHODS, {"modes": 45}], ids=str)
 def test_every_method_is_the_same_stationary_process(options):
-    psd = AnisotropicPSD(GaussianPSD(1e-9, 0.025), 1.5, orientation=math.pi / 4)
+    psd = AnisotropicPSD(GaussianPSD(1e-9, 0.025), 1.5, angle=math.pi / 4)
     y, x = scattered(40, 0.05)
     dy, dx = y[:, None] - y, x[:, None] - x
     expected = torch.exp(-((dx + dy) ** 2 / 1.5 + (dy - dx) ** 2 * 1.5) / (4 * 0.025**2))

@@ -174,7 +174,7 @@ def test_binning(shape):
     ]
     expected = np.histogram2d(*positions[1].numpy().T, edges, weights=weight.numpy())[0]
     assert_close(bin_photons(grid, positions, weight)[1], torch.tensor(expected))
-    shared = bin_photons(grid, positions[0] / 5, binning="linear")
+    shared = bin_photons(grid, positions[0] / 5, interpolation="linear")
     assert_close(torch.stack([(shared * c).sum() for c in grid.coordinates()]), positions[0].sum(0) / 5)
 
 
@@ -197,7 +197,7 @@ def test_an_image_is_made_in_chunks_and_matches_binned_photons():
 def test_an_image_has_gradients():
     def image(microns):
         layer = rubin_photons(microns * 1e-6)
-        return layer.image(Grid(5, 0.1 * arcsec), 200, binning="linear", generator=seeded())
+        return layer.image(Grid(5, 0.1 * arcsec), 200, interpolation="linear", generator=seeded())
 
     assert gradcheck(image, torch.tensor([0.5, 0.7], dtype=torch.float64, requires_grad=True), fast_mode=True)
 

@@ -136,7 +136,7 @@ class Emitters(Layer):
         y, x = (_place(positions[..., i + 1], grid, window, i) for i in (0, 1))
         axes = Axis(fine.shape[0], fine.spacing[0], y.centre), Axis(fine.shape[1], fine.spacing[1], x.centre)
         reach = math.hypot(y.reach + fine.extent[0] / 2, x.reach + fine.extent[1] / 2)
-        route = plan(system, Points(axes, reach), psf.method, psf.samples)
+        route = plan(system, Points(axes, reach), psf.method, psf.pupil_samples)
         scale = (v["photons"].unsqueeze(-1) / route.rings.power).to(v.dtype)
         spots = gather(route.intensity(), fine, window, self.pixels == "area") * scale[..., None, None]
 

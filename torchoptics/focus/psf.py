@@ -69,7 +69,7 @@ class FocusPSF(Layer):
         position: The emitter's (z, y, x) in metres. Its z is a move through the sample, away from an
             objective that stays where it is.
         method: "spherical" needs a symmetric pupil and "cartesian" takes any; "auto" picks.
-        samples: Nodes along the radius (spherical) or across the pupil (Cartesian). By default enough.
+        pupil_samples: Along the radius (spherical) or across the pupil (Cartesian). By default enough.
 
     >>> psf = FocusPSF(Grid(33, 50e-9), wavelength=600e-9, na=1.4, immersion_index=1.515, z=[0, 0.5e-6])
     >>> [round(float(plane[16, 16]), 4) for plane in psf()]
@@ -92,7 +92,7 @@ class FocusPSF(Layer):
         apodization: Apodization | None = None,
         position: Value | None = None,
         method: Literal["auto", "spherical", "cartesian"] = "auto",
-        samples: int | None = None,
+        pupil_samples: int | None = None,
     ) -> None:
         super().__init__()
         self.grid = as_grid(grid)
@@ -106,7 +106,7 @@ class FocusPSF(Layer):
         self._declare_part("pupil", pupil, PartOf("pupil", Pupil))
         self._declare_part("mask", mask, as_masks)
         self._declare_part("apodization", apodization, PartOf("apodization", Apodization, Apodization))
-        self.vectorial, self.method, self.samples = vectorial, method, samples
+        self.vectorial, self.method, self.pupil_samples = vectorial, method, pupil_samples
         self._system(self._values())
 
     def forward(self, **overrides: Any) -> Tensor:
@@ -139,8 +139,8 @@ class FocusPSF(Layer):
 
     def _check(self, v: Values) -> None:
         choice("method", self.method, ("auto", "spherical", "cartesian"))
-        if self.samples is not None:
-            count("samples", self.samples, 2)
+        if self.pupil_samples is not None:
+            count("pupil_samples", self.pupil_samples, 2)
         check_model(v.part("polarization"), self.vectorial)
         v.batch_shape()
         check_na(v.host("na"), "immersion_index", v.host("immersion_index"))
@@ -180,4 +180,4 @@ class FocusPSF(Layer):
             centre = Known.of(v, "position")[..., i + 1] * -1 + offset if "position" in v else None
             axes.append(Axis(grid.shape[i], grid.spacing[i], offset if centre is None else centre.value))
             reach.append(largest(offset if centre is None else centre.guess) + grid.extent[i] / 2)
-        return plan(system, Points((axes[0], axes[1]), math.hypot(*reach)), self.method, self.samples)
+        return plan(system, Points((axes[0], axes[1]), math.hypot(*reach)), self.method, self.pupil_samples)

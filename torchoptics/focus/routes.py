@@ -86,8 +86,8 @@ class Route:
         if samples is not None and samples < least:
             self.system.v.owner._warn(
                 "samples",
-                f"samples={samples} cannot carry this defocus, aberration and field of view. Use "
-                f"samples={wanted}, or leave it out to have it chosen.",
+                f"pupil_samples={samples} cannot carry this defocus, aberration and field of view. Use "
+                f"pupil_samples={wanted}, or leave it out to have it chosen.",
             )
         return samples or wanted
 
@@ -219,7 +219,7 @@ class Cartesian(Route):
             self.system.v.owner._warn(
                 "terms",
                 f"the pupil's terms change the phase by {float(step):.2g} rad RMS between its {across} "
-                f"samples. Use samples={math.ceil(2 * across * float(step))}.",
+                f"samples. Use pupil_samples={math.ceil(2 * across * float(step))}.",
             )
 
     def _pupils(self, planes: slice) -> Iterator[Tensor]:

@@ -160,17 +160,17 @@ class AnisotropicPSD(PSD):
     Args:
         isotropic: The PSD before stretching.
         stretch: Features grow by `√stretch` along the lay and shrink by as much across it.
-        orientation: The direction of the lay in radians, from +x towards +y.
+        angle: The direction of the lay in radians, from +x towards +y.
     """
 
-    def __init__(self, isotropic: PSD, stretch: Value, *, orientation: Value = 0.0) -> None:
+    def __init__(self, isotropic: PSD, stretch: Value, *, angle: Value = 0.0) -> None:
         super().__init__()
         self._declare_part("isotropic", isotropic, _as_isotropic)
         self._declare("stretch", stretch, Quantity(above=0))
-        self._declare("orientation", orientation, ANGLE)
+        self._declare("angle", angle, ANGLE)
 
     def _unstretch(self, v: Values, fy: Tensor, fx: Tensor) -> tuple[PSD, Values, Tensor, Tensor]:
-        turn, factor, base = v.plane("orientation"), v.plane("stretch").sqrt(), v.part("isotropic")
+        turn, factor, base = v.plane("angle"), v.plane("stretch").sqrt(), v.part("isotropic")
         across, along = fy * turn.cos() - fx * turn.sin(), fx * turn.cos() + fy * turn.sin()
         return base.owner_as(PSD), base, across / factor, along * factor
 

@@ -145,10 +145,12 @@ class RoughSurface(Component):
     def extra_repr(self) -> str:
         return f"radius={self._radius!r}, method={self._method!r}, modes={self._modes}, seed={self.seed}"
 
-    def sample(self, shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
-        """The normal numbers (*shape, K) of new surfaces, for `draw=`."""
-        sizes = shape if isinstance(shape, Sequence) else [shape]
-        return self._noise([count("shape", size) for size in sizes], generator, self._values().device)
+    def sample(
+        self, samples: int | Sequence[int] = (), *, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """The normal numbers (*samples, K) of new surfaces, for `draw=`."""
+        sizes = samples if isinstance(samples, Sequence) else [samples]
+        return self._noise([count("samples", size) for size in sizes], generator, self._values().device)
 
     def height(self, y: Value, x: Value, **overrides: Any) -> Tensor:
         """The height in metres, towards the light, at points that broadcast. It is zero outside the mirror.

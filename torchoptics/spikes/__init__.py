@@ -2,13 +2,14 @@
 
 from .binning import bin_photons, fit_core_radius
 from .image import SpiderSpikes
-from .kicks import deflect
+from .kicks import Kicks, deflect
 from .photons import PhotonDiffraction
 from .rotation import Pointing, field_rotation, field_rotation_rate
 from .rubin import rubin_aperture, rubin_photons, rubin_spikes
 from .slit import SlitDiffraction
 
 __all__ = [
+    "Kicks",
     "PhotonDiffraction",
     "Pointing",
     "SlitDiffraction",

@@ -13,7 +13,7 @@ from ..core.quantity import Quantity, choice, number
 from ..pupils.aperture import as_points
 from .kicks import check_values
 
-Binning = Literal["nearest", "linear"]
+Interpolation = Literal["nearest", "linear"]
 _FEWEST = 100  # Photons in the wings, for a fit good to a tenth.
 
 
@@ -26,14 +26,16 @@ def _weights(weight: Tensor | None, points: Tensor) -> Tensor:
     return weight.to(points)
 
 
-def deposit(total: Tensor, grid: Grid, y: Tensor, x: Tensor, weight: Tensor, binning: Binning) -> None:
+def deposit(
+    total: Tensor, grid: Grid, y: Tensor, x: Tensor, weight: Tensor, interpolation: Interpolation
+) -> None:
     """Add photons (..., N) to a `canvas`. Those outside the grid collect in its border."""
     taps = []
     for position, size, step, offset in zip((y, x), grid.shape, grid.spacing, grid.offset, strict=True):
         place = ((position - offset) / step).clamp(-size - 2, size + 2)
-        low = (place.detach() + (0.5 if binning == "nearest" else 0)).floor()
+        low = (place.detach() + (0.5 if interpolation == "nearest" else 0)).floor()
         first = low.long() + (size // 2 + 1)
-        shares = [None] if binning == "nearest" else [1 - (place - low), place - low]
+        shares = [None] if interpolation == "nearest" else [1 - (place - low), place - low]
         taps.append([((first + i).clamp_(0, size + 1), share) for i, share in enumerate(shares)])
     shape = (*total.shape[:-1], weight.shape[-1])
     for (row, down), (column, across) in itertools.product(*taps):
@@ -57,7 +59,7 @@ def picture(total: Tensor, grid: Grid) -> Tensor:
 
 
 def bin_photons(
-    grid: Grid, positions: Tensor, weight: Tensor | None = None, *, binning: Binning = "nearest"
+    grid: Grid, positions: Tensor, weight: Tensor | None = None, *, interpolation: Interpolation = "nearest"
 ) -> Tensor:
     """Count photons into an image (..., H, W). Those that miss the grid are lost.
 
@@ -65,19 +67,19 @@ def bin_photons(
         grid: The pixels.
         positions: (..., N, 2) as (y, x), in the grid's units: a star's place plus each photon's kick.
         weight: (..., N), or 1 for each.
-        binning: "nearest" counts a photon in the pixel that it hits. "linear" shares it among the four
+        interpolation: "nearest" counts a photon in the pixel that it hits. "linear" shares it among the four
             around it, which blurs by a pixel and gives the positions a gradient.
 
     >>> bin_photons(Grid((1, 3), 1.0), torch.tensor([[0.0, 0.9], [0.0, 1.2], [0.0, 7.0]])).tolist()
     [[0.0, 0.0, 2.0]]
     """
-    choice("binning", binning, ("nearest", "linear"))
+    choice("interpolation", interpolation, ("nearest", "linear"))
     positions = as_points(positions, "positions")
     weight = _weights(weight, positions)
     total = canvas(
         grid, tuple(torch.broadcast_shapes(positions.shape[:-2], weight.shape[:-1])), weight.device
     )
-    deposit(total, grid, positions[..., 0], positions[..., 1], weight, binning)
+    deposit(total, grid, positions[..., 0], positions[..., 1], weight, interpolation)
     return picture(total, grid).to(positions.dtype)
 
 

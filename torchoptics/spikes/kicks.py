@@ -15,7 +15,7 @@ WING_EXCESS = math.sqrt(math.pi / 2)
 """The energy in the wings of the photon model, over that in wave optics."""
 
 
-class Rays(NamedTuple):
+class Kicks(NamedTuple):
     """Photons behind an aperture.
 
     Attributes:

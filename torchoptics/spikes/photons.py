@@ -15,8 +15,8 @@ from ..core.limits import check_array
 from ..core.quantity import ANGLE, WAVELENGTH, Quantity, Value, choice, count, number
 from ..core.values import Values
 from ..pupils.aperture import Aperture, as_points
-from .binning import Binning, canvas, deposit, picture
-from .kicks import Rays, check_values, deviates, kick_scale, passes, per_photon, photon_wavelengths
+from .binning import Interpolation, canvas, deposit, picture
+from .kicks import Kicks, check_values, deviates, kick_scale, passes, per_photon, photon_wavelengths
 from .quick import QuickTracer, large_empty, plain_layout
 from .rotation import EXPOSURE, TIME, Pointing, Track, half_turn, track
 
@@ -126,7 +126,7 @@ class PhotonDiffraction(Layer):
         generator: torch.Generator | None = None,
         draw: Tensor | None = None,
         **overrides: Any,
-    ) -> Rays:
+    ) -> Kicks:
         """The `kick` (..., N, 2) and `weight` (..., N) of photons. Blocked ones have neither.
 
         Args:
@@ -155,9 +155,9 @@ class PhotonDiffraction(Layer):
 
         if recording or shape[-1] <= step:  # Chunks save nothing where a gradient keeps every array anyway.
             ky, kx, weight = trace(0, shape[-1])
-            return Rays(torch.stack([ky, kx], -1), weight.expand_as(ky).clone())
+            return Kicks(torch.stack([ky, kx], -1), weight.expand_as(ky).clone())
         empty = large_empty if isinstance(tracer, QuickTracer) else positions.new_empty
-        rays = Rays(empty((*shape, 2), dtype=v.dtype), empty(shape, dtype=v.dtype))
+        rays = Kicks(empty((*shape, 2), dtype=v.dtype), empty(shape, dtype=v.dtype))
         for start in range(0, shape[-1], step):
             size = min(step, shape[-1] - start)
             ky, kx, weight = trace(start, size)
@@ -191,7 +191,7 @@ class PhotonDiffraction(Layer):
         photons: int,
         *,
         exposure: float | None = None,
-        binning: Binning = "nearest",
+        interpolation: Interpolation = "nearest",
         generator: torch.Generator | None = None,
         **overrides: Any,
     ) -> Tensor:
@@ -203,11 +203,11 @@ class PhotonDiffraction(Layer):
             grid: The sky, in radians.
             photons: How many to `launch`. A batch of parameters shares their positions and times.
             exposure: The seconds over which they arrive evenly. Needed with a `pointing`.
-            binning: As for `bin_photons`. Gradients need "linear".
+            interpolation: As for `bin_photons`. Gradients need "linear".
             generator: The source of the random numbers.
         """
         v, photons = self._values(overrides), count("photons", photons)
-        choice("binning", binning, ("nearest", "linear"))
+        choice("interpolation", interpolation, ("nearest", "linear"))
         if exposure is None and "pointing" in v:
             raise ValueError("With a pointing, give the exposure in seconds, such as exposure=30.")
         seconds = 0.0 if exposure is None else number("exposure", exposure, EXPOSURE)
@@ -225,7 +225,9 @@ class PhotonDiffraction(Layer):
                 seconds * random.uniform([size], generator, v.device, v.dtype) if turning else y.new_zeros(1)
             )
             draw = deviates(None, (*batch, size), generator, v)
-            deposit(total, grid, *tracer.kick(y, x, wavelength, scale, draw, *tracer.turn(times)), binning)
+            deposit(
+                total, grid, *tracer.kick(y, x, wavelength, scale, draw, *tracer.turn(times)), interpolation
+            )
         passed = total.detach().sum(-1, keepdim=True)
         if (seen := modes.read(passed)) is not None and not seen.all():
             raise ValueError(f"None of photons={photons} passed the aperture. Trace more, or open it.")

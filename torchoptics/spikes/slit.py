@@ -9,7 +9,7 @@ from ..core.component import Layer
 from ..core.limits import check_array
 from ..core.quantity import LENGTH, WAVELENGTH, Quantity, Value, choice
 from ..core.values import Values
-from .kicks import Rays, check_values, deviates, kick_scale, passes, photon_wavelengths
+from .kicks import Kicks, check_values, deviates, kick_scale, passes, photon_wavelengths
 
 
 class SlitDiffraction(Layer):
@@ -49,7 +49,7 @@ class SlitDiffraction(Layer):
         generator: torch.Generator | None = None,
         draw: Tensor | None = None,
         **overrides: Any,
-    ) -> Rays:
+    ) -> Kicks:
         """The `kick` and `weight` (..., N) of photons at `positions` (..., N) across the slit, in metres.
 
         "split" gives (..., 2N): the rays of the edge at `−width/2`, then those of the other.
@@ -66,7 +66,7 @@ class SlitDiffraction(Layer):
             combine = {"nearest": torch.maximum, "sum": torch.hypot, "farthest": torch.minimum}
             size = combine[self.treatment](low, high)
         kick = size * weight * draw
-        return Rays(kick, weight.expand_as(kick) / (2 if self.treatment == "split" else 1))
+        return Kicks(kick, weight.expand_as(kick) / (2 if self.treatment == "split" else 1))
 
     def sample(
         self,

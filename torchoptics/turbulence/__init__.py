@@ -1,7 +1,7 @@
 """Turbulence and other inhomogeneous media: screens, profiles, propagation, time reversal, apodization."""
 
 from .air import TYPICAL_CN2, adiabatic_index_change, air_refractivity, cn2_from_temperature
-from .apodization import Apodization, optimal_apodization
+from .apodization import OptimalApodization, optimal_apodization
 from .atmosphere import Atmosphere
 from .green import green_function
 from .media import Screens, Volume
@@ -16,9 +16,9 @@ from .von_karman import structure_function
 
 __all__ = [
     "TYPICAL_CN2",
-    "Apodization",
     "Atmosphere",
     "Means",
+    "OptimalApodization",
     "PhaseScreen",
     "Profile",
     "RandomVolume",

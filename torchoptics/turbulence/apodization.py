@@ -25,7 +25,7 @@ from .split_step import SplitStep
 Operator = Callable[[Tensor], Tensor]
 
 
-class Apodization(NamedTuple):
+class OptimalApodization(NamedTuple):
     """An optimal pupil field.
 
     Attributes:
@@ -48,7 +48,7 @@ def optimal_apodization(
     medium: Medium | Tensor | None = None,
     draw: Tensor | None = None,
     kernel: Literal["ensemble", "mean_field"] = "ensemble",
-) -> Apodization:
+) -> OptimalApodization:
     """The top eigenfunction of `K(x, y) = ∫ E[G(x, ξ) conj G(y, ξ)] dξ` over the target, matrix-free.
 
     In vacuum it is Slepian's prolate function. A known medium, or a `draw` of a random one, is frozen and
@@ -106,7 +106,7 @@ def optimal_apodization(
     # The quotient is stationary in the mode, so holding that fixed leaves its gradient exact.
     field, power = coverage * mode, (coverage * abs2(mode)).sum((-2, -1), keepdim=True).clamp(min=1e-300)
     fraction = (field.conj() * operator(field)).real.sum((-2, -1), keepdim=True) / power * loss
-    return Apodization((field / (power * grid.cell_area).sqrt()).detach(), fraction[..., 0, 0])
+    return OptimalApodization((field / (power * grid.cell_area).sqrt()).detach(), fraction[..., 0, 0])
 
 
 def _host(tensor: Tensor) -> np.ndarray:
