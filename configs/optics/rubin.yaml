@@ -1,4 +1,4 @@
-# The Rubin telescope in 0.7″ seeing, over 60 s at 3° from the zenith.
+# The Rubin telescope in 0.7″ seeing, over 60 s at 1.5° from the zenith.
 _target_: torchoptics.instruments.Telescope
 grid:
   spacing: 9.696e-7  # radians: 0.2″
@@ -9,6 +9,6 @@ spikes:
   _target_: torchoptics.spikes.rubin_spikes
   _partial_: true  # the grid is that of the images
   azimuth: 3.1416
-  altitude: 1.518
+  altitude: 1.545
   exposure: 60.0
   threshold: 1.0e-4

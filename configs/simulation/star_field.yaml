@@ -8,8 +8,9 @@ simulation:
   _target_: torchoptics_train.simulations.Imaging
   scene:
     _target_: torchoptics_train.scenes.Stars
-  shape: 256
-  decades: 6
+    amount: 1
+  shape: 384
+  decades: 7
 
 noise:
-  photons: 1.0e+9
+  photons: 1.0e+10

@@ -146,6 +146,15 @@ def test_a_wide_window_shows_no_replicas():
     assert psf.max() < 1e-4
 
 
+def test_the_wings_go_on_beyond_the_sampled_pupil():
+    grid = Grid((200, 301), 160e-9)
+    psf, radius = Microscope(grid, WAVELENGTH, NA, pupil_samples=32).psf(), torch.hypot(*grid.coordinates())
+    for start in (7e-6, 11e-6):
+        ring = (radius > start) & (radius < start + 3.9e-6)
+        assert float(psf[ring].sum()) == pytest.approx(float(airy(grid)[ring].sum()), rel=0.3)
+    assert psf.min() >= 0 and psf[100, 200] == pytest.approx(float(psf[130, 190]), rel=1e-3)
+
+
 def test_a_spectrum_is_the_weighted_sum_of_its_lines():
     grid, lines = Grid((31, 40), 100e-9), [450e-9, 650e-9]
     expected = 0.25 * airy(grid, NA / lines[0]) + 0.75 * airy(grid, NA / lines[1])

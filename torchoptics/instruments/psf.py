@@ -15,6 +15,7 @@ from ..core.padding import Shape, fast_length, padded_shape
 from ..core.zoom import Axis
 from ..pupils.pupil import PupilSamples
 from .optics import WHOLE, Optics, View, known
+from .wings import START, core_of, wings
 
 NYQUIST_SLACK = 1.001
 """A grid meant to be exactly at the Nyquist limit must not fall on either side of it by round-off."""
@@ -39,7 +40,7 @@ def pupil_samples(optics: Optics, window: Grid) -> int:
         min(2 * widths, _USUAL_SAMPLES),
         min(widths, max(window.shape) / 2),
         min(known(32 * cutoff * optics.blur, 0), _USUAL_SAMPLES),
-        min(known(6 * cutoff * optics.blur, 0), _MOST_SAMPLES),
+        min(known(8 * cutoff * optics.blur, 0), _MOST_SAMPLES),
         min(2 * max(masks, default=0), _USUAL_SAMPLES),
     )
     return _power_of_two(wanted)
@@ -107,10 +108,13 @@ def density(optics: Optics, pupil: PupilSamples, samples: int, axes: tuple[Axis,
     return total
 
 
+def _highest_cutoff(optics: Optics) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*(band.cutoff for band in optics.bands()))).amax(0)
+
+
 def _integrated(optics: Optics, grid: Grid) -> Tensor:
     """Where in the batch (..., 1, 1) pixels integrate the light, and do not sample it at their centres."""
-    highest = torch.stack(torch.broadcast_tensors(*(band.cutoff for band in optics.bands()))).amax(0)
-    coarse = 4 * highest * max(grid.spacing) > NYQUIST_SLACK
+    coarse = 4 * _highest_cutoff(optics) * max(grid.spacing) > NYQUIST_SLACK
     return coarse if optics.instrument.pixels == "auto" else torch.ones_like(coarse)
 
 
@@ -155,31 +159,39 @@ def _window(optics: Optics, grid: Grid, size: Shape) -> Grid:
     return Grid([n - 1 + n % 2 for n in counts], grid.spacing)
 
 
-def _within_reach(optics: Optics, grid: Grid, samples: int, slack: int) -> Grid:
-    """The middle of `grid`, less the pixels to which the sampled pupil brings no light."""
-    if not optics.cutoff_is_known or any(grid.offset):
-        return grid
-    reach = (samples + 2) / (4 * optics.cutoffs[0])
-    halves = (slack * math.ceil((reach / step + 1) / slack) for step in grid.spacing)
-    return Grid([min(n, 2 * half + 1) for n, half in zip(grid.shape, halves, strict=True)], grid.spacing)
-
-
 class Spread(NamedTuple):
-    """A PSF on pixels, and the share (..., 1, 1) of the light that the pupil passes in all."""
+    """A PSF on pixels; the shares (..., 1, 1) of the light that it was computed to hold, and that pass in all."""
 
     psf: Tensor
+    held: Tensor
     throughput: Tensor
 
 
 def _spread(optics: Optics, grid: Grid, samples: int, view: View) -> Spread:
-    pupil = sample_pupil(optics, samples, view)
-    throughput = pupil.power.sum((-2, -1), keepdim=True) / pupil.disc.coverage.sum((-2, -1), keepdim=True)
-    psf = _on_pixels(optics, pupil, samples, _within_reach(optics, grid, samples, slack=2))
-    return Spread(psf, throughput.to(psf.dtype))
+    pupil, planes = sample_pupil(optics, samples, view), (-2, -1)
+    throughput = (pupil.power.sum(planes, True) / pupil.disc.coverage.sum(planes, True)).to(optics.v.dtype)
+    nominal = known(samples / (4 * optics.cutoffs[1]), math.inf)
+    if any(grid.offset) or all(
+        n // 2 * d <= START * nominal for n, d in zip(grid.shape, grid.spacing, strict=True)
+    ):
+        psf = _on_pixels(optics, pupil, samples, grid)
+        return Spread(psf, psf.sum(planes, True), throughput)
+    nominal *= 1 if optics.cutoff_is_known else 1.25
+    within = Grid([2 * math.ceil(nominal / step) + 1 for step in grid.spacing], grid.spacing)
+    reach = samples / (4 * _highest_cutoff(optics))
+    core = core_of(_on_pixels(optics, pupil, samples, within), within, reach)
+    held = core.sum(planes, True)
+    (top, bottom), (left, right) = (
+        (n // 2 - m // 2, (n - 1) // 2 - m // 2) for n, m in zip(grid.shape, within.shape, strict=True)
+    )
+    psf = torch.constant_pad_nd(core, (left, right, top, bottom))
+    return Spread(psf + wings((throughput - held).clamp(min=0), grid, reach), held, throughput)
 
 
 def _check_fit(optics: Optics, spread: Spread, grid: Grid, least: float, fix: str) -> None:
-    held = modes.read((spread.psf.sum((-2, -1), keepdim=True) / spread.throughput).detach())
+    held = modes.read(
+        (torch.minimum(spread.held, spread.psf.sum((-2, -1), True)) / spread.throughput).detach()
+    )
     if held is not None and held.min() < least:
         width = max(2 * optics.blur + 4 / optics.cutoffs[0], 2 * min(grid.extent))
         optics.instrument._warn(
@@ -201,11 +213,7 @@ def point_spread(optics: Optics, grid: Grid, view: View = WHOLE) -> Tensor:
     spread = _spread(optics, grid, samples, view)
     if grid == instrument.grid and min(grid.shape) > 1:
         _check_fit(optics, spread, grid, 0.5, "Use a wider grid, or pass one to psf().")
-    (top, bottom), (left, right) = (
-        (n // 2 - m // 2, n - m - (n // 2 - m // 2))
-        for n, m in zip(grid.shape, spread.psf.shape[-2:], strict=True)
-    )
-    return torch.constant_pad_nd(spread.psf, (left, right, top, bottom))
+    return spread.psf
 
 
 def _wrap(psf: Tensor, size: Shape) -> Tensor:

@@ -31,7 +31,7 @@ def _resolved(instrument: Instrument, options: dict[str, Any], widths: float) ->
     """A grid that samples the PSF finely, over the blur and `widths` times `λ/NA`."""
     optics = _optics(instrument, options)
     lowest, highest = optics.cutoffs
-    extent = widths / lowest + 3 * optics.blur
+    extent = widths / lowest + max(3, widths / 8) * optics.blur
     samples = min(2 * math.ceil(4 * extent * highest), 512) + 1
     return Grid(samples, extent / samples)
 
@@ -79,7 +79,9 @@ def mtf(instrument: Instrument, *, axes: Axes | None = None, **options: Any) -> 
     fine = _resolved(_instrument(instrument), options, 48)
     curves = instrument.mtf(fine, **options).reshape(-1, *fine.shape).cpu()
     optics = _optics(instrument, options)
-    highest, middle = 2.1 * optics.cutoffs[1], fine.shape[0] // 2
+    middle = fine.shape[0] // 2
+    seen = torch.maximum(curves[:, middle, middle:], curves[:, middle:, middle]).amax(0) > 1e-3
+    highest = min(2.1 * optics.cutoffs[1], 1.25 * (int(seen.nonzero().max()) + 1) / fine.extent[1])
     unit, size = unit_for(2000 / highest, None, isinstance(instrument, Telescope))
     frequency = fine.frequencies()[1][0, middle:] * size
     axes = new_axes(1)[0] if axes is None else axes
