@@ -184,3 +184,14 @@ def test_a_definite_mirror_stays_the_same_under_any_generator():
     assert_close(mirror(ones, generator=seeded()), mirror(ones))
     assert_close(mirror(ones, draw=mirror.sample(ones, generator=seeded())), mirror(ones))
     assert mirror(ones)[0, 0, 0] == 0 and float(mirror(ones)[0, 7, 8].abs()) == approx(1)
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+def test_colours_see_one_mirror_and_a_list_of_draws_is_one_for_each_sample(bounded):
+    grid, psd = Grid((21, 24), 1e-3), GaussianPSD(2e-9, 3e-3)
+    mirror = RoughMirror(grid, WAVELENGTH, RoughSurface(psd, 0.02) if bounded else psd)
+    blue, red = mirror(torch.ones(grid.shape), wavelength=[4e-7, 8e-7], generator=seeded())
+    assert_close(red**2, blue)
+    draw = mirror.sample(torch.ones(3, *grid.shape), generator=seeded())
+    reflected = mirror(torch.ones(3, 3, *grid.shape), draw=draw)
+    assert_close(reflected, mirror(torch.ones(grid.shape), draw=draw)[:, None].expand_as(reflected))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..core import modes
 from ..core.component import PartOf
+from ..core.draws import aligned, fresh_batch
 from ..core.grid import centred, pair
 from ..core.limits import check_array
 from ..core.numeric import abs2
@@ -20,7 +21,6 @@ from ..core.values import Values
 from ..core.zoom import Axis, plan_zoom
 from ..pupils.pupil import PupilSamples
 from ..turbulence.atmosphere import SAMPLE_COUNTS, Atmosphere, Sheet
-from ..turbulence.draws import aligned, fresh_batch
 from .base import Instrument, Position
 from .field import FieldZernike, field_shares
 from .illumination import Illumination, Incoherent

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core import random
 from ..core.component import Component
+from ..core.draws import Count, as_batch
 from ..core.grid import Grid
 from ..core.limits import check_array
 from ..core.quantity import LENGTH, Quantity, Value, choice, count, number
@@ -145,12 +146,9 @@ class RoughSurface(Component):
     def extra_repr(self) -> str:
         return f"radius={self._radius!r}, method={self._method!r}, modes={self._modes}, seed={self.seed}"
 
-    def sample(
-        self, samples: int | Sequence[int] = (), *, generator: torch.Generator | None = None
-    ) -> Tensor:
+    def sample(self, samples: Count = None, *, generator: torch.Generator | None = None) -> Tensor:
         """The normal numbers (*samples, K) of new surfaces, for `draw=`."""
-        sizes = samples if isinstance(samples, Sequence) else [samples]
-        return self._noise([count("samples", size) for size in sizes], generator, self._values().device)
+        return self._noise(as_batch(samples), generator, self._values().device)
 
     def height(self, y: Value, x: Value, **overrides: Any) -> Tensor:
         """The height in metres, towards the light, at points that broadcast. It is zero outside the mirror.

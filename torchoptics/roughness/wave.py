@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.component import Layer
+from ..core.draws import fresh_batch
 from ..core.grid import Grid, as_grid
 from ..core.inputs import as_field
 from ..core.limits import check_array
@@ -17,7 +18,7 @@ from ..core.random_field import RandomField, Spectrum
 from ..core.values import Values
 from ..pupils.disc import sample_disc
 from .arrays import on_host
-from .draws import checked_draw, per_sample, pick_mirror, sample_surface
+from .draws import checked_draw, pick_mirror, sample_surface
 from .sampling import TOO_FINE, steepness, too_fine
 from .scatter import INCIDENCE
 from .spectrum import PSD
@@ -39,7 +40,7 @@ class RoughMirror(Layer):
         grid: The sampling across the beam.
         wavelength: In metres.
         surface: A PSD, for a mirror that fills the grid, or a round `RoughSurface`, which reflects nothing
-            past its rim. Unless it is definite, each entry of the first leading dimension gets a new one.
+            past its rim. Unless it is definite, each sample gets a new one, which its colours share.
         angle: Of incidence `θ`, in radians. The beam's footprint is stretched by `1/cosθ` along x.
     """
 
@@ -76,15 +77,15 @@ class RoughMirror(Layer):
         """Draw the surfaces of one call, for `forward(field, draw=...)` and `height`."""
         _, v, batch = self._open(field, overrides)
         if isinstance(v.part("surface").owner, RoughSurface):
-            return sample_surface(v.part("surface"), batch, generator)
-        return RandomField(self.grid).noise(per_sample(batch), generator, v.device)
+            return sample_surface(v, batch, generator)
+        return RandomField(self.grid).noise(fresh_batch(v, batch), generator, v.device)
 
     def height(self, draw: Tensor | None = None, **overrides: Any) -> Tensor:
         """The height (..., H, W) in metres under the beam, for a `draw` or a definite surface."""
         v = self._values(overrides, draw if isinstance(draw, Tensor) else None)
         if draw is None and not self._is_definite(v):
             raise ValueError("This mirror draws a new surface on each call. Pass a draw from sample().")
-        height, coverage = self._height(v, v.batch_shape(), None, draw)
+        height, coverage = self._height(v, (), None, draw)
         return (height if coverage is None else height * (coverage > 0)).to(v.dtype)
 
     def _open(self, field: Tensor, overrides: dict[str, Any]) -> tuple[Tensor, Values, tuple[int, ...]]:
@@ -126,15 +127,15 @@ class RoughMirror(Layer):
         """The height, and the share of each sample that the mirror covers if it has a rim."""
         surface = v.part("surface")
         if isinstance(surface.owner, RoughSurface):
-            mirror = pick_mirror(surface, batch, generator, draw)
+            mirror = pick_mirror(v, batch, generator, draw)
             (y, x), (dy, dx) = self.grid.coordinates(v.device), self.grid.spacing
             width = mirror.radius * v.plane("angle").cos()
             y, x = y / mirror.radius, x / width
             return mirror.on_grid(y, x), sample_disc(y, x, (dy / mirror.radius, dx / width)).coverage
         plan = RandomField(self.grid)
-        draw = plan.noise(per_sample(batch), generator, v.device) if draw is None else draw
+        draw = plan.noise(fresh_batch(v, batch), generator, v.device) if draw is None else draw
         spectrum = self._cached("spectrum", v, lambda: self._spectrum(v, plan), ["surface", "angle"])
-        return plan.field(spectrum, checked_draw(draw, plan.size, batch)), None
+        return plan.field(spectrum, checked_draw(draw, plan.size, v, batch)), None
 
     def _spectrum(self, v: Values, plan: RandomField) -> Spectrum:
         psd, cosine, step = v.part("surface"), v.plane("angle").cos(), 1 / min(plan.lattice.extent)

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from ..core import random
 from ..core.component import Layer
+from ..core.draws import Count, aligned, as_batch, ends_in, fresh_batch, wrong_draw
 from ..core.filter import fourier_filter
 from ..core.grid import Grid, as_grid, centred
 from ..core.limits import check_array
 from ..core.numeric import phasor, safe_sqrt
 from ..core.quantity import INDEX, LENGTH, WAVELENGTH, Quantity, Value, choice, number
 from ..core.values import Values
-from .draws import Count, aligned, as_batch, ends_in, fresh_batch, wrong_draw
 from .media import Medium, Paths, Slab, as_medium
 from .random_media import RandomMedium
 

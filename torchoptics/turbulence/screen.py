@@ -9,13 +9,13 @@ from torch import Tensor
 
 from ..core import random
 from ..core.component import Layer
+from ..core.draws import Count, aligned, as_batch, ends_in, fresh_batch, wrong_draw
 from ..core.grid import Grid, as_grid
 from ..core.inputs import as_field
 from ..core.numeric import phasor
 from ..core.quantity import WAVELENGTH, Quantity, Value
 from ..core.random_field import RandomField
 from ..core.values import Values
-from .draws import Count, aligned, as_batch, ends_in, fresh_batch, wrong_draw
 from .flow import frozen_flow
 from .quantities import INNER_SCALE, OUTER_SCALE, R0, checked
 from .von_karman import unit_psd
