@@ -9,10 +9,12 @@ EDGE_REACH = 0.625
 """How far from an edge, in samples, `soft_step` is still between 0 and 1."""
 
 
-def phasor(cycles: Tensor, dtype: torch.dtype) -> Tensor:
-    """`exp(2πi cycles)` with real and imaginary parts of `dtype`. Whole cycles go before the cast."""
-    angle = (cycles - cycles.detach().round()).to(dtype) * (2 * math.pi)
-    return torch.complex(torch.cos(angle), torch.sin(angle))
+def phasor(cycles: Tensor, dtype: torch.dtype, amplitude: Tensor | None = None) -> Tensor:
+    """`amplitude · exp(2πi cycles)` with real and imaginary parts of `dtype`. Whole cycles go before the cast."""
+    angle = cycles.frac().to(dtype).mul_(2 * math.pi)
+    if amplitude is None:
+        return torch.complex(angle.cos(), angle.sin())
+    return torch.complex(angle.cos() * amplitude, angle.sin() * amplitude)
 
 
 def abs2(field: Tensor) -> Tensor:

@@ -35,8 +35,10 @@ class PupilSamples(NamedTuple):
     def field(self, wavelength: Tensor, dtype: torch.dtype, extra_path: Tensor | float = 0.0) -> Tensor:
         """The complex pupil for a vacuum `wavelength` (..., 1, 1), with parts of the real `dtype`."""
         path = self.path + extra_path if isinstance(extra_path, Tensor) or extra_path else self.path
+        if not self.amplitude.is_complex():
+            return phasor(path / wavelength, dtype, self.amplitude.to(dtype))
         wave = phasor(path / wavelength, dtype)
-        return wave * self.amplitude.to(wave.dtype if self.amplitude.is_complex() else dtype)
+        return wave * self.amplitude.to(wave.dtype)
 
 
 def _as_terms(terms: Any) -> nn.ModuleList:
