@@ -9,6 +9,7 @@ defaults:
   - trainer: default
   - experiment: null
 
+optics: null  # set by its group, or else by a generated dataset
 output_dir: null  # by default, a folder under outputs/ named after the settings
 overwrite: false
 seed: 0

@@ -10,10 +10,14 @@ from torchoptics.core.atomic import atomic_path
 
 from .errors import UserError
 from .model import Model
+from .trust import check_stored
 
 __all__ = ["FORMAT_VERSION", "load_model", "read_checkpoint"]
 
 FORMAT_VERSION = 1
+MODEL_KEYS = {"seed", "task", "optics", "noise", "network"}
+# These serve training alone, which builds them from the user's config and never from a stored one.
+NEVER_BUILT = ("data", "loss", "optimizer", "trainer", "output_dir")
 
 
 def write_checkpoint(
@@ -52,9 +56,22 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     return content
 
 
-def load_model(path: str | os.PathLike[str]) -> Model:
-    """The trained model of a checkpoint, in evaluation mode. This calls the `_target_`s stored in it."""
+def load_model(path: str | os.PathLike[str], *, trust: bool = False) -> Model:
+    """The trained model of a checkpoint, in evaluation mode.
+
+    A model that names a `_target_` outside the allow-list is refused, unless you `trust` the file.
+    """
     content = read_checkpoint(path)
+    config = content.get("config")
+    if (
+        not isinstance(config, dict)
+        or not {"shape", "state_dict"} <= set(content)
+        or MODEL_KEYS - set(config)
+    ):
+        raise UserError(f"{path} is damaged: it lacks part of its model.")
+    if not trust:
+        built = {key: node for key, node in config.items() if key not in NEVER_BUILT}
+        check_stored(built | {"shape": content["shape"]}, path, "add trust=true (in Python, trust=True)")
     model = Model(content["config"], tuple(content["shape"]))
     model.load_state_dict(content["state_dict"])
     return model.eval()

@@ -37,12 +37,22 @@ COMMANDS = {
         "simulate",
         ("matplotlib", "tifffile", "skimage"),
     ),
+    "generate": Command(
+        "render a dataset of measurements, truths and parameters",
+        "generate",
+        ("zarr", "torchvision", "matplotlib", "tqdm"),
+    ),
+    "reconstruct": Command(
+        "apply a trained network to image files", "reconstruct", ("torchmetrics", "matplotlib", "tqdm")
+    ),
 }
 
 EXAMPLES = """examples:
   torchoptics train output_dir=demo
   torchoptics train data.root=my_images optics.na=0.6 noise=low_light network=unet
   torchoptics simulate optics=phase_contrast input=cells.png
+  torchoptics generate output_dir=beads source=beads 'optics.defocus={uniform:[0,1e-6]}'
+  torchoptics reconstruct checkpoint=demo input=my_images output_dir=restored
   torchoptics train --show"""
 
 

@@ -66,6 +66,16 @@ def digest(settings: Config) -> str:
     return hashlib.sha256(json.dumps(dict(flatten(settings)), sort_keys=True).encode()).hexdigest()[:8]
 
 
+def changes(old: dict[str, Any], new: dict[str, Any]) -> str:
+    """The first few differences between two flat sets of settings, or nothing if they are the same."""
+    found = [
+        f"{key} was {old.get(key, 'unset')}, is now {new.get(key, 'unset')}"
+        for key in old | new
+        if old.get(key) != new.get(key)
+    ]
+    return "; ".join(found[:3]) + ("; ..." if len(found) > 3 else "")
+
+
 def flatten(node: Any, key: str = "") -> Iterator[tuple[str, Any]]:
     """Every (dotted key, value) of a config; a list counts as one value."""
     if isinstance(node, dict) and node:

@@ -40,7 +40,49 @@ CACHE_BYTES = 2**30
 Selection = float | Sequence[str] | None
 
 
-class Images:
+class ImageReader:
+    """The images in and below `root`, or the bundled ones, read when needed into a bounded cache."""
+
+    def __init__(self, root: str | Path | None, channels: int, normalize: bool) -> None:
+        if channels not in (1, 3):
+            raise UserError(f"channels must be 1 (gray) or 3 (RGB), got {channels!r}.")
+        self.channels, self.normalize = whole_number("channels", channels), flag("normalize", normalize)
+        if root is None:
+            self.root = bundled_folder()
+            self.names = [name for group in BUNDLED.values() for name in group]
+        elif not str(root):
+            raise UserError("root is empty. Name a folder, or leave root out for the bundled images.")
+        else:
+            self.root = Path(str(root)).expanduser()
+            self.names = [path.relative_to(self.root).as_posix() for path in list_images(self.root)]
+        self._cache: OrderedDict[str, Tensor] = OrderedDict()
+        self._cached_bytes = 0
+
+    def _planes(self, name: str) -> Tensor:
+        if name not in self._cache:
+            self._cache[name] = self._read(name)
+            self._cached_bytes += self._cache[name].nbytes
+            while self._cached_bytes > CACHE_BYTES and len(self._cache) > 1:
+                self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
+        return self._cache[name]
+
+    def _read(self, name: str) -> Tensor:
+        """The planes of a file, (planes, channels, H, W), from 0 to 1."""
+        path = self.root / name
+        image = read_image(path)
+        values = image.intensity(gray=self.channels == 1).clamp_(min=0)
+        peak = float(values.max())
+        if peak == 0:
+            raise UserError(f"{path} has no pixel above zero. Remove it from the folder.")
+        if self.normalize:
+            values /= peak
+        elif peak > 1 + 1e-6:
+            raise UserError(f"{path} reaches {peak:g}, and intensities end at 1. Set normalize to true.")
+        stored = self.channels if image.color else 1
+        return values.reshape(-1, stored, *values.shape[-2:]).expand(-1, self.channels, -1, -1)
+
+
+class Images(ImageReader):
     """The images of a folder, split by file, so that the planes of a stack stay together.
 
     A run needs five things of its `data` section: `shape`, `split`, `workers`, `training_batch` and
@@ -62,9 +104,7 @@ class Images:
         workers: int = 0,
         transforms: Sequence[Callable[[Tensor], Tensor]] = (),
     ) -> None:
-        if channels not in (1, 3):
-            raise UserError(f"channels must be 1 (gray) or 3 (RGB), got {channels!r}.")
-        self.channels, self.normalize = whole_number("channels", channels), flag("normalize", normalize)
+        super().__init__(root, channels, normalize)
         self.crop, self.eval_crop = whole_number("crop", crop), whole_number("eval_crop", eval_crop)
         self.batch_size = whole_number("batch_size", batch_size)
         self.eval_tiles = whole_number("eval_tiles", eval_tiles)
@@ -72,18 +112,9 @@ class Images:
         self.shape = (self.crop, self.crop)
         self.transform = v2.Compose([v2.RandomCrop(self.crop), *(transforms or ())])
         if root is None:
-            self.root = bundled_folder()
-            names = [name for group in BUNDLED.values() for name in group]
             validation = BUNDLED["validation"] if validation is None else validation
             test = BUNDLED["test"] if test is None else test
-        elif not str(root):
-            raise UserError("root is empty. Name a folder, or leave data.root out for the bundled images.")
-        else:
-            self.root = Path(str(root)).expanduser()
-            names = [path.relative_to(self.root).as_posix() for path in list_images(self.root)]
-        self.split = split_names(names, {"test": test, "validation": validation}, self.eval_tiles)
-        self._cache: OrderedDict[str, Tensor] = OrderedDict()
-        self._cached_bytes = 0
+        self.split = split_names(self.names, {"test": test, "validation": validation}, self.eval_tiles)
         # Meet a bad file now rather than hours into the run, as far as the cache makes that free.
         for name in self.split["train"]:
             self._planes(name)
@@ -96,7 +127,7 @@ class Images:
         crops = []
         for _ in range(self.batch_size):
             planes = self._planes(names[int(torch.randint(len(names), ()))])
-            crop = self.transform(_mirror_to(planes[int(torch.randint(len(planes), ()))], self.crop))
+            crop = self.transform(mirror_to(planes[int(torch.randint(len(planes), ()))], self.shape))
             if crop.shape != (self.channels, *self.shape):
                 raise UserError(
                     f"data.transforms must keep the shape {(self.channels, *self.shape)} of a crop, "
@@ -110,29 +141,6 @@ class Images:
         names = self.split[split]
         most = max(1, self.eval_tiles // len(names))
         return {name: _tiles(self._read(name), self.eval_crop, most) for name in names}
-
-    def _planes(self, name: str) -> Tensor:
-        if name not in self._cache:
-            self._cache[name] = self._read(name)
-            self._cached_bytes += self._cache[name].nbytes
-            while self._cached_bytes > CACHE_BYTES and len(self._cache) > 1:
-                self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
-        return self._cache[name]
-
-    def _read(self, name: str) -> Tensor:
-        """The planes of a file, (planes, channels, H, W), from 0 to 1."""
-        path = self.root / name
-        image = read_image(path)
-        values = image.intensity(gray=self.channels == 1).clamp_(min=0)
-        peak = float(values.max())
-        if peak == 0:
-            raise UserError(f"{path} has no pixel above zero. Remove it from the folder.")
-        if self.normalize:
-            values /= peak
-        elif peak > 1 + 1e-6:
-            raise UserError(f"{path} reaches {peak:g}, and intensities end at 1. Set data.normalize=true.")
-        stored = self.channels if image.color else 1
-        return values.reshape(-1, stored, *values.shape[-2:]).expand(-1, self.channels, -1, -1)
 
 
 def bundled_folder() -> Path:
@@ -178,9 +186,9 @@ def split_names(names: Sequence[str], held_out: dict[str, Selection], most: int)
     return {"train": sorted(free), **dict(reversed(split.items()))}
 
 
-def _mirror_to(image: Tensor, size: int) -> Tensor:
-    """`image`, mirrored as often as it takes to be at least `size` pixels each way."""
-    for axis in (-2, -1):
+def mirror_to(image: Tensor, shape: Sequence[int]) -> Tensor:
+    """`image`, mirrored as often as it takes to be at least as large as `shape`."""
+    for axis, size in zip((-2, -1), shape, strict=True):
         count = image.shape[axis]
         if count < size:
             place = torch.arange(size) % (2 * count)
@@ -190,7 +198,7 @@ def _mirror_to(image: Tensor, size: int) -> Tensor:
 
 def _tiles(planes: Tensor, size: int, most: int) -> Tensor:
     """Up to `most` tiles that do not overlap, spread evenly over the planes and the picture."""
-    planes = _mirror_to(planes, size)
+    planes = mirror_to(planes, (size, size))
     rows, columns = (range(count % size // 2, count - size + 1, size) for count in planes.shape[-2:])
     total = len(planes) * len(rows) * len(columns)
     count = min(total, most)

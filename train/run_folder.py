@@ -7,7 +7,7 @@ from typing import Any
 from torchoptics.core.atomic import atomic_path
 
 from .checkpoint import read_checkpoint
-from .config import Config, digest, flatten
+from .config import Config, changes, digest, flatten
 from .errors import UserError
 
 # Keys that have no bearing on the result, and so may change when a run is resumed.
@@ -51,14 +51,7 @@ class RunFolder:
             checkpoint = read_checkpoint(self.checkpoint)
         except UserError as error:
             raise UserError(f"{error} {START_AFRESH}") from error
-        old, new = _settings(checkpoint["config"]), self.settings
-        changes = [
-            f"{key} was {old.get(key, 'unset')}, is now {new.get(key, 'unset')}"
-            for key in old | new
-            if old.get(key) != new.get(key)
-        ]
-        if changes:
-            listed = "; ".join(changes[:3]) + ("; ..." if len(changes) > 3 else "")
+        if listed := changes(_settings(checkpoint["config"]), self.settings):
             raise UserError(f"{self.path} holds a run with other settings ({listed}). {START_AFRESH}")
         if checkpoint["split"] != split:
             raise UserError(f"{self.path} holds a run on other images than are there now. {START_AFRESH}")

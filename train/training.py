@@ -46,8 +46,10 @@ def run(config: Config) -> dict[str, Any] | None:
     """Train, or resume, and evaluate. Returns the metrics, on the first rank."""
     whole_number("seed", config["seed"], 0)
     overwrite = flag("overwrite", config["overwrite"])
-    folder = RunFolder(config)
     data = build(config["data"], "data")
+    if hasattr(data, "complete"):  # A generated dataset brings its own optics.
+        config = data.complete(config)
+    folder = RunFolder(config)
     checkpoint = None if overwrite else folder.earlier_run(data.split)
     if checkpoint is not None and folder.metrics.exists():
         print("This run has already finished; add overwrite=true to train it again.")

@@ -10,6 +10,10 @@ from torchoptics_train.model import Model
 # Groups and options of other commands, whose own tests run them.
 NOT_FOR_TRAINING = (
     "simulation=",
+    "source=",
+    "data=stored",
+    "data=stream",
+    "task=pairs",
     "optics=brightfield",
     "optics=darkfield",
     "optics=dic",

@@ -1,0 +1,17 @@
+# @package _global_
+# A dataset from torchoptics generate, which brings its optics and its noise.
+defaults:
+  - override /task: pairs
+  - override /optics: null
+  - override /noise: none
+
+data:
+  _target_: torchoptics_train.pairs.Stored
+  path: ???  # its output_dir
+  trust: false  # build a stored config that names code outside the allow-list
+  channels: 1
+  crop: 64
+  batch_size: 4  # on each device
+  eval_crop: 160
+  eval_tiles: 16  # samples, at most, in each held-out split
+  workers: 0

@@ -1,0 +1,5 @@
+_target_: torchoptics_train.scenes.Stars
+amount: 8  # in 64 × 64 pixels
+decades: 5
+slope: 0.3
+background: 0.0

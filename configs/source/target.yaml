@@ -1,0 +1,4 @@
+_target_: torchoptics_train.scenes.ResolutionTarget
+pattern: star  # or bars
+spokes: 24
+angle: [0.0, 6.2832]

@@ -1,0 +1,128 @@
+"""The files of `torchoptics generate`, and whether a command may start, resume or replace a dataset.
+
+A dataset grows in `unfinished/`, beside an empty file for each batch that is safely on disk, and moves to
+its name in one step when it is whole.
+"""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from . import store
+from .cli import version
+from .config import Config, changes, digest, flatten, to_yaml
+from .contact_sheet import draw_contact_sheet
+from .errors import UserError, flag, whole_number
+from .run_folder import START_AFRESH, write_text
+from .stream import Stream
+
+# Keys that have no bearing on the samples, and so may change when a run is resumed.
+INCIDENTAL_KEYS = ("output_dir", "overwrite", "progress", "batch_size", "workers", "fabric")
+
+
+class DatasetFolder:
+    """`output_dir`, or by default a folder named after the settings, so that the same command finds it."""
+
+    def __init__(self, stream: Stream) -> None:
+        config, self.stream = stream.config, stream
+        self.overwrite = flag("overwrite", config["overwrite"])
+        self.batch_size = min(whole_number("batch_size", config["batch_size"]), len(stream))
+        self.settings = _settings(config, stream.description)
+        default = f"outputs/generate-{digest(self.settings)}"
+        self.path = Path(default if config["output_dir"] is None else str(config["output_dir"])).expanduser()
+        if self.path.exists() and not self.path.is_dir():
+            raise UserError(f"output_dir {self.path} is a file; give a folder.")
+        self.dataset, self.config = self.path / store.NAME, self.path / "config.yaml"
+        self.sheet, self.unfinished = self.path / "contact_sheet.png", self.path / store.UNFINISHED
+        self.draft, self.receipts = self.unfinished / store.NAME, self.unfinished / "written"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep a second run out of the folder. The lock ends with the process, however that ends."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            try:
+                with suppress(NotImplementedError):  # Some cluster file systems have no locks.
+                    stack.enter_context(FileLock(self.path / ".generate.lock", timeout=0))
+            except Timeout:
+                raise UserError(f"another run is writing to {self.path}. Wait for it, or stop it.") from None
+            yield
+
+    def prepare(self, example: dict[str, Any]) -> bool:
+        """Make ready to write samples like `example`. Returns False if the dataset is already there."""
+        if self.dataset.exists() and not self.overwrite:
+            if problem := self._mismatch(self.dataset, self.settings):
+                raise UserError(f"{problem} {START_AFRESH}")
+            store.StoredDataset(self.dataset)
+            return False
+        if self.receipts.is_dir() and self.draft.exists():
+            problem = self._mismatch(self.draft, self.settings | {"the release": version()})
+            if not problem:
+                return True
+            if not self.overwrite:
+                raise UserError(f"{problem} {START_AFRESH}")
+        elif not self.overwrite and (taken := [path for path in (self.config, self.sheet) if path.exists()]):
+            raise UserError(f"{taken[0]} is from another run. {START_AFRESH}")
+        self._clear_unfinished()
+        store.create(self.draft, self.stream, example, self.batch_size)
+        self.receipts.mkdir()  # Last, so that a run killed before this starts afresh.
+        return True
+
+    def open(self) -> None:
+        """Open the prepared dataset for writing. A resumed one keeps the batches that it began with."""
+        attributes = store.read_attributes(self.draft)
+        self.batch_size = attributes["batch_size"]
+        self._arrays = store.open_arrays(self.draft, attributes["arrays"], "r+")
+
+    def missing(self) -> dict[int, range]:
+        """The samples of each batch that is not yet written."""
+        written, everything = set(os.listdir(self.receipts)), range(len(self.stream))
+        starts = enumerate(everything[:: self.batch_size])
+        return {n: everything[i : i + self.batch_size] for n, i in starts if str(n) not in written}
+
+    def write(self, number: int, samples: list[dict[str, Any]]) -> None:
+        """Store one batch. Ranks may do so at the same time."""
+        store.write_batch(self.draft, self._arrays, number, samples)
+        (self.receipts / str(number)).touch()
+
+    def finish(self) -> None:
+        """Give the dataset its name. Only now does an older one go."""
+        store.mark_complete(self.draft)
+        draw_contact_sheet(self.sheet, store.StoredDataset(self.draft))
+        write_text(self.config, to_yaml(self.stream.config | {"overwrite": False}))
+        if self.dataset.exists():
+            self.dataset.rename(self.unfinished / "replaced")
+        self.draft.rename(self.dataset)
+        self._clear_unfinished()
+
+    def _clear_unfinished(self) -> None:
+        """Delete what a run wrote there, and nothing else."""
+        for path in (self.receipts, self.draft, self.unfinished / "replaced"):
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
+        with suppress(OSError):
+            self.unfinished.rmdir()
+
+    def _mismatch(self, path: Path, wanted: dict[str, Any]) -> str:
+        """Why the dataset at `path` is not the one wanted, or nothing."""
+        try:
+            attributes = store.read_attributes(path)
+        except UserError as error:
+            return str(error)
+        found = _settings(attributes["config"], attributes["description"])
+        if "the release" in wanted:
+            found["the release"] = attributes.get("version")
+        listed = changes(found, wanted)
+        return listed and f"{path} has other settings ({listed})."
+
+
+def _settings(config: Config, description: dict[str, Any]) -> dict[str, Any]:
+    kept = {key: value for key, value in config.items() if key not in INCIDENTAL_KEYS}
+    return dict(flatten(kept)) | {"the source": description["source"]}

@@ -1,0 +1,204 @@
+"""`torchoptics reconstruct`: apply a checkpoint to image files."""
+
+import math
+import sys
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from torchoptics.instruments import Telescope
+from torchoptics.io import Image, list_images, read_image, write_image
+
+from .checkpoint import load_model
+from .config import Config
+from .errors import UserError, describe, flag, whole_number
+from .model import Model, check_estimate
+from .seeds import seeded
+from .tiling import Tiling
+
+__all__ = ["reconstruct"]
+
+KEPT_SUFFIXES = (".tif", ".tiff", ".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".npy")
+
+
+def run(config: Config) -> None:
+    """Reconstruct every input that can be read, and then fail if any could not."""
+    Tiling(config["tile"], config["overlap"])
+    _check_levels(config["scale"], config["offset"])
+    reading = {key: config[key] for key in ("index", "fill")}
+    reading["max_pixels"] = whole_number("max_pixels", config["max_pixels"])
+    options = {key: config[key] for key in ("tile", "overlap", "scale", "offset")}
+    folder = Path(str(config["output_dir"])).expanduser()
+    targets = _targets(config["input"], folder, flag("overwrite", config["overwrite"]))
+    checkpoint = Path(str(config["checkpoint"])).expanduser()
+    if checkpoint.is_dir():
+        checkpoint /= "checkpoint.pt"
+    if not checkpoint.is_file():
+        raise UserError(f"there is no checkpoint {checkpoint}. Name the output_dir of `torchoptics train`.")
+    model = load_model(checkpoint, trust=flag("trust", config["trust"])).to(_device(config["device"]))
+    _check_task(model)
+
+    failures = []
+    quiet = not flag("progress", config["progress"]) or len(targets) == 1
+    for source, target in tqdm(targets.items(), desc="Reconstructing", unit="file", disable=quiet):
+        try:
+            _convert(model, source, target, reading, options)
+        except (ValueError, FileNotFoundError) as error:
+            failures.append(describe(error))
+            if len(targets) == 1:
+                raise
+            tqdm.write(f"torchoptics: skipped {failures[-1]}", file=sys.stderr)
+    print(f"Wrote {len(targets) - len(failures)} of {len(targets)} file(s) to {folder.resolve()}")
+    if failures:
+        raise UserError(f"{len(failures)} file(s) could not be reconstructed. The first: {failures[0]}")
+
+
+def reconstruct(
+    model: Model,
+    image: Image,
+    *,
+    tile: int = 768,
+    overlap: int = 128,
+    scale: float | None = None,
+    offset: float = 0.0,
+) -> np.ndarray:
+    """The restored `image.data`: floats of the same shape and in the same units, neither clipped nor rounded.
+
+    Args:
+        tile, overlap: In pixels. Memory grows with the square of `tile`.
+        scale: How far above `offset` lies the value that the network sees as 1. By default it is chosen as
+            in training: the image's peak, or with `data.normalize=false` the full scale of its type.
+        offset: The value of a dark pixel. It is taken off for the network and added again.
+    """
+    _check_task(model)
+    _check_levels(scale, offset)
+    tiling, data, trained = Tiling(tile, overlap), image.data, model.config.get("data") or {}
+    result = np.zeros(data.shape, np.result_type(data.dtype, np.float32))
+    if scale is None:
+        peak = float(data.max()) - offset
+        if peak <= 0 and data.min() < data.max():
+            raise UserError(f"no pixel is above offset={offset:g}. Give the value of a dark pixel as offset.")
+        scale = peak if trained.get("normalize", True) else max(peak, image.full_scale)
+        if peak <= 0:
+            return result + data
+    channels = trained.get("channels", 1)
+    device = next(model.parameters()).device
+
+    def restore(piece: np.ndarray) -> np.ndarray:
+        """(C, h, w) in the file's units. A colour network sees a gray plane in all its channels."""
+        values = torch.from_numpy((piece.astype(np.float64) - offset) / scale).to(device, torch.float32)
+        measurement = values.expand(1, channels, -1, -1)
+        try:
+            estimate = check_estimate(model(measurement), measurement)[0]
+        except RuntimeError as error:
+            raise UserError(f"the network fails on a tile of {piece.shape[-2:]} pixels: {error}") from error
+        if not estimate.isfinite().all():
+            raise UserError("the network gave NaN or infinite values. Check scale and offset.")
+        if len(piece) < channels:
+            estimate = estimate.mean(0, keepdim=True)
+        return estimate.cpu().double().numpy() * scale + offset
+
+    together = 3 if image.color and channels == 3 else 1
+    shape = (-1, together, *data.shape[-2:])
+    with torch.no_grad(), seeded(model.config["seed"], "reconstruct"):
+        for planes, out in zip(data.reshape(shape), result.reshape(shape), strict=True):
+            tiling.apply(restore, planes, out)
+    return result
+
+
+def _convert(model: Model, source: Path, target: Path, reading: dict, options: dict) -> None:
+    image = read_image(source, **reading)
+    sky, grid = isinstance(model.optics, Telescope), getattr(model.optics, "grid", None)
+    size, unit = (image.angular_pixel_size, "rad") if sky else (image.pixel_size, "m")
+    if size and grid and not np.allclose(size, grid.spacing, rtol=0.01, atol=0):
+        warnings.warn(
+            f"{source} has pixels of {size[0]:.4g} × {size[1]:.4g} {unit}, but the network was trained on "
+            f"{grid.spacing[0]:.4g} × {grid.spacing[1]:.4g} {unit}, so it may undo the wrong blur. Train "
+            f"with 'optics.grid.spacing=[{size[0]:g},{size[1]:g}]'.",
+            stacklevel=1,
+        )
+    try:
+        result = reconstruct(model, image, **options)
+    except UserError as error:
+        raise UserError(f"{source}: {error}") from error
+    write_image(target, result, like=image)
+
+
+def _check_task(model: Model) -> None:
+    if reason := model.task.cannot_reconstruct:
+        raise UserError(f"this checkpoint cannot be applied to an image: {reason}.")
+
+
+def _check_levels(scale: Any, offset: Any) -> None:
+    if not isinstance(offset, int | float) or not math.isfinite(offset):
+        raise UserError(f"offset must be a number, got {offset!r}.")
+    if scale is not None and not (isinstance(scale, int | float) and 0 < scale < math.inf):
+        raise UserError(f"scale must be a number above 0, got {scale!r}.")
+
+
+def _device(name: Any) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise UserError(f"device={name} cannot be used ({error}). Try cpu or auto.") from error
+
+
+def _targets(inputs: Any, folder: Path, overwrite: bool) -> dict[Path, Path]:
+    """Where each input's result goes: its name under `folder`, in a format that holds floats."""
+    if folder.exists() and not folder.is_dir():
+        raise UserError(f"output_dir {folder} is a file; give a folder.")
+    names: dict[Path, Path] = {}
+    for given in inputs if isinstance(inputs, list) else [inputs]:
+        path = Path(str(given)).expanduser()
+        if not str(given) or not path.exists():
+            raise UserError(f"input: there is no file or folder '{given}'.")
+        if not path.is_dir():
+            names[path] = Path(path.name)
+        elif folder.resolve().is_relative_to(path.resolve()):
+            raise UserError(
+                f"output_dir {folder} is in the input folder {path}, where results would mix with their "
+                "inputs. Choose one outside it."
+            )
+        else:
+            names |= {file: file.relative_to(path) for file in list_images(path)}
+    if not names:
+        raise UserError("input is empty. Name a file or a folder.")
+
+    # Names that differ only in case are one file on some systems.
+    uses = Counter(str(_renamed(name)).casefold() for name in names.values())
+    targets = {
+        source: folder / _renamed(name, keep_suffix=uses[str(_renamed(name)).casefold()] > 1)
+        for source, name in names.items()
+    }
+    originals = {_identity(source): source for source in names if source.exists()}
+    taken: dict[str, Path] = {}
+    for source, target in targets.items():
+        if (other := taken.setdefault(str(target).casefold(), source)) != source:
+            raise UserError(f"{other} and {source} would both become {target}. Give each an output_dir.")
+        if target.exists() and _identity(target) in originals:
+            raise UserError(f"{target} would replace an input. Choose another output_dir.")
+        if target.exists() and not overwrite:
+            raise UserError(f"{target} exists. Choose another output_dir, or add overwrite=true.")
+    return targets
+
+
+def _renamed(name: Path, keep_suffix: bool = False) -> Path:
+    if name.name.lower().endswith(KEPT_SUFFIXES):
+        return name
+    stem = name.name if keep_suffix else name.stem
+    if name.suffix.lower() == ".fz":
+        return name.with_name(stem if stem.lower().endswith(".fits") else f"{stem}.fits")
+    return name.with_name(f"{stem}.tif")
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    """The same for every name and link of one file."""
+    status = path.stat()
+    return status.st_dev, status.st_ino
