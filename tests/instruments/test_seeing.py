@@ -9,7 +9,7 @@ from torchoptics import Grid, SamplingWarning
 from torchoptics.instruments import Camera, Telescope
 from torchoptics.noise import Detector
 from torchoptics.pupils import fit_zernike
-from torchoptics.turbulence import Atmosphere
+from torchoptics.turbulence import Atmosphere, Profile
 
 SKY = Grid((48, 45), 2.4e-7)  # Nyquist for 1 m at 500 nm.
 
@@ -146,3 +146,38 @@ def test_mistakes_are_named():
         instrument.pupil_function(8, draw=instrument.sample(scene), r0=0.05)
     with pytest.warns(SamplingWarning, match="Use nodes="):
         instrument(scene, atmosphere=Atmosphere(0.3, heights=[2e4], nodes=2))
+
+
+def test_the_wind_carries_frozen_air_across_the_pupil():
+    instrument = telescope(atmosphere=Atmosphere(0.3, wind=(5.0, -10.0)))
+    times = [0.0, 1 / 16 / 5]  # One row down and two columns back.
+    before, after = instrument.pupil_function(16, time=times, generator=seeded())
+    turn = after[6:11, 4:9] / before[5:10, 6:11]
+    assert_close(turn, torch.ones_like(turn), atol=1e-4, rtol=0)
+    scenes = torch.ones(3, 2, *SKY.shape)
+    assert instrument.sample(scenes, time=times).shape[:2] == (3, 1)
+    assert instrument.psf(draw=instrument.sample(scenes[:, 0], time=0.02), time=times).shape[:2] == (3, 2)
+
+
+def test_layers_in_the_wind_have_the_profiles_coherence_time():
+    profile = Profile([0.0, 4e3, 9e3], [3e-17, 1e-18, 1e-17], wind=[4.0, 10.0, 30.0])
+    instrument = telescope(atmosphere=Atmosphere.from_profile(profile, layers=3, nodes=1))
+    step = 0.5 * float(profile.coherence_time(5e-7))
+    draw = instrument.sample(torch.zeros(200, 1, *SKY.shape), time=step, generator=seeded())
+    before, after = instrument.pupil_function(8, draw=draw, time=[0.0, step])[..., 2:6, 2:6].unbind(1)
+    squares = (after / before).angle().square().mean((-2, -1))
+    assert float(squares.mean()) == pytest.approx(0.5 ** (5 / 3), abs=4 * float(squares.std()) / 200**0.5)
+
+
+def test_time_needs_wind_and_a_wide_enough_draw():
+    for settings, message in (
+        ({"time": 1.0}, "wind="),
+        ({"time": 1.0, "wind": (0, 1), "exposure": "long"}, "all time"),
+        ({"wind": [(0, 1), (1, 0)]}, "2 pairs for 1"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            Atmosphere(0.5, **settings)
+    instrument, scene = telescope(atmosphere=Atmosphere(0.5, wind=(0, 10))), torch.ones(SKY.shape)
+    instrument.psf(draw=instrument.sample(scene, time=0.5), time=0.5)
+    with pytest.warns(SamplingWarning, match="repeats after"):
+        instrument.psf(draw=instrument.sample(scene), time=0.5)

@@ -23,21 +23,25 @@ def as_batch(samples: Count) -> tuple[int, ...]:
     return tuple(count("samples", n) for n in (samples if isinstance(samples, Sequence) else [samples]))
 
 
-def _only_colours(v: Values, batch: Sequence[int]) -> bool:
+def _is_shared(v: Values, batch: Sequence[int], times: Sequence[int]) -> bool:
+    """Whether the first dimension counts instants or wavelengths, and not samples."""
+    if times and len(times) == len(batch) and times[0] > 1:
+        return True
     return len(batch) == 1 and v.batch_shape(names=["wavelength"]) not in ((), (1,))
 
 
-def fresh_batch(v: Values, leading: Sequence[int]) -> tuple[int, ...]:
-    """The leading shape of a new draw. The first dimension counts samples, unless it counts wavelengths."""
+def fresh_batch(v: Values, leading: Sequence[int], times: Sequence[int] = ()) -> tuple[int, ...]:
+    """The leading shape of a new draw. `times` is the batch shape of the instants at which it is seen."""
     batch = v.batch_shape(leading)
-    return () if not batch or _only_colours(v, batch) else (batch[0],) + (1,) * (len(batch) - 1)
+    return (batch[0],) + (1,) * (len(batch) - 1) if batch and not _is_shared(v, batch, times) else ()
 
 
-def aligned(draw: Tensor, axes: int, v: Values, leading: Sequence[int]) -> Tensor:
+def aligned(draw: Tensor, axes: int, v: Values, leading: Sequence[int], times: Sequence[int] = ()) -> Tensor:
     """A draw with `axes` dimensions of its own, ready to broadcast. A lone leading one counts samples."""
     batch = v.batch_shape(leading)
     if draw.ndim == axes + 1:
-        for _ in range(1 if not leading and _only_colours(v, batch) else len(batch) - 1):
+        shared = not leading and len(batch) == 1 and _is_shared(v, batch, times)
+        for _ in range(1 if shared else len(batch) - 1):
             draw = draw.unsqueeze(1)
     try:
         np.broadcast_shapes(batch, draw.shape[:-axes])

@@ -33,6 +33,7 @@ _SCALES = ("outer_scale", "inner_scale")
 _MOST_NODES = 9
 _MOST_CHANGE = 2.0  # rad² between the wavefronts of neighbouring nodes.
 _WIDEST_SHEET = 1024  # Samples, unless the pupil alone needs more.
+_WIDEST_IN_WIND = 2048
 _AMPLE_SPAN = 8  # Footprints further apart than so many pupils share little but the largest scales.
 
 
@@ -139,14 +140,15 @@ class Outdoors(Instrument):
 
     def _air(self, v: Values, leading: Any, generator: torch.Generator | None, draw: Any) -> Tensor:
         atmosphere, inner = _air_of(v)
+        times = inner.batch_shape(names=["time"])
         if draw is None:
-            return atmosphere._noise(inner, self._sheet(v), fresh_batch(v, leading), generator)
+            return atmosphere._noise(inner, self._sheet(v), fresh_batch(v, leading, times), generator)
         if isinstance(draw, Mapping):
             if "atmosphere" not in draw or set(draw) - {"atmosphere", "detector"}:
                 raise ValueError(f'draw must have the keys "atmosphere" and "detector", got {list(draw)}.')
             draw = draw["atmosphere"]
         Sheet.of(draw, atmosphere._count(inner))
-        return aligned(draw, 3, v, leading)
+        return aligned(draw, 3, v, leading, times)
 
     # Sizes, from nominal values.
 
@@ -171,9 +173,15 @@ class Outdoors(Instrument):
     def _sheet(self, v: Values) -> Sheet:
         diameter, r0, _ = self._scales(v)
         samples = next((n for n in SAMPLE_COUNTS if n >= 3.9 * diameter / r0), SAMPLE_COUNTS[-1])
-        return Sheet(
-            samples, max(1, min(math.ceil(self._span_needed(v) - 0.1), _WIDEST_SHEET // samples, _AMPLE_SPAN))
-        )
+        span = max(1, min(math.ceil(self._span_needed(v) - 0.1), _WIDEST_SHEET // samples, _AMPLE_SPAN))
+        if drift := self._drift(v):
+            span = max(span, min(span + math.ceil(drift), _WIDEST_IN_WIND // samples))
+        return Sheet(samples, span)
+
+    def _drift(self, v: Values) -> float:
+        """How far the wind carries the air, in pupils."""
+        atmosphere, inner = _air_of(v)
+        return known(atmosphere._nominal_drift(inner), 0.0) / self._scales(v)[0]
 
     def _check_sheet(self, v: Values, sheet: Sheet) -> None:
         (diameter, r0, _), needed = self._scales(v), self._span_needed(v)
@@ -189,6 +197,13 @@ class Outdoors(Instrument):
                 f"the field covers {needed:.3g} pupils in the top layer, but the draw only {sheet.span}, so "
                 "distant parts of the image may share their speckle. Image the field in "
                 f"{math.ceil((needed - 1) / (1.25 * sheet.span - 1))} parts along each side.",
+            )
+        if (drift := self._drift(v)) > (room := max(1.25 * sheet.span - min(needed, _AMPLE_SPAN), 0.25)):
+            self._warn(
+                "time",
+                f"the wind carries the air {drift * diameter:.3g} m, and this draw repeats after "
+                f"{room * diameter:.3g} m. Sample it with the latest time that it must serve (a draw is at "
+                f"most {max(1, _WIDEST_IN_WIND // sheet.samples)} pupils wide), or use PhaseScreen.flow.",
             )
 
     def _nodes(self, v: Values) -> list[int]:

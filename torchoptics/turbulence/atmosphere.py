@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..core.component import Component
 from ..core.grid import Grid, pair
 from ..core.limits import check_array
 from ..core.numeric import safe_sqrt
-from ..core.quantity import WAVELENGTH, Quantity, Value, choice, count
+from ..core.quantity import WAVELENGTH, Held, Quantity, Value, choice, count
 from ..core.random_field import RandomField, Spectrum
 from ..core.values import Values
 from .profile import Profile
@@ -22,6 +22,14 @@ from .quantities import HEIGHTS, INNER_SCALE, OUTER_SCALE, R0, WEIGHTS, ZENITH_A
 from .von_karman import FRIED, STRUCTURE, unit_psd, unit_structure
 
 SAMPLE_COUNTS = tuple(2**power for power in range(5, 13))
+
+
+@dataclass(frozen=True)
+class _Winds(Quantity):
+    """A (y, x) pair for each layer, for which one pair may stand."""
+
+    def accept(self, name: str, value: Any) -> Held:
+        return Quantity.accept(replace(self, axes=1), name, value)
 
 
 class Sheet(NamedTuple):
@@ -63,6 +71,8 @@ class Atmosphere(Component):
         r0: Fried's parameter of all layers together, for a plane wave from the zenith, in metres.
         heights: The distances (..., L) of the layers from the pupil, towards the zenith, in metres.
         weights: Their relative shares (..., L) of `∫ Cn² dz`; equal by default.
+        wind: The velocity (y, x) across the line of sight in m/s: one pair, or (..., L, 2) for each layer.
+        time: The seconds for which the wind has blown the frozen air of a draw. Times (T,) make a film.
         outer_scale: In metres.
         inner_scale: In metres.
         zenith_angle: Of the line of sight. Its secant stretches the heights and the strengths.
@@ -80,6 +90,8 @@ class Atmosphere(Component):
         *,
         heights: Value = (0.0,),
         weights: Value | None = None,
+        wind: Value | None = None,
+        time: Value | None = None,
         outer_scale: Value = math.inf,
         inner_scale: Value = 0.0,
         zenith_angle: Value = 0.0,
@@ -91,6 +103,8 @@ class Atmosphere(Component):
         self._declare("r0", r0, R0)
         self._declare("heights", heights, HEIGHTS)
         self._declare("weights", weights, replace(WEIGHTS, optional=True))
+        self._declare("wind", wind, _Winds("m/s", optional=True, axes=2, length=2))
+        self._declare("time", time, Quantity("s", optional=True, typical=1e-3))
         self._declare("outer_scale", outer_scale, OUTER_SCALE)
         self._declare("inner_scale", inner_scale, INNER_SCALE)
         self._declare("zenith_angle", zenith_angle, ZENITH_ANGLE)
@@ -103,8 +117,13 @@ class Atmosphere(Component):
 
     @classmethod
     def from_profile(cls, profile: Profile, *, layers: int = 5, **options: Any) -> Self:
-        """A few layers that have the profile's `r0` and isoplanatic angle. `options` go to the class."""
-        heights, strengths = profile._layers(layers)
+        """A few layers that have the profile's `r0`, isoplanatic angle and coherence time.
+
+        A profile's wind has no direction, so it blows towards +x. `options` go to the class.
+        """
+        heights, strengths, speeds = profile._layers(layers)
+        if speeds is not None:
+            options.setdefault("wind", np.stack([0 * speeds, speeds], -1))
         atmosphere = cls(1.0, heights=heights, weights=strengths / strengths.sum(), **options)
         k = 2 * math.pi / atmosphere._nominal["reference_wavelength"]
         atmosphere.r0 = ((FRIED * k**2 * strengths.sum()) ** -0.6).tolist()
@@ -118,6 +137,14 @@ class Atmosphere(Component):
             )
         if weights is not None and not weights.any(-1).all():
             raise ValueError("The weights are all zero. Give positive ones, or leave the atmosphere out.")
+        if "wind" in v and v["wind"].shape[-2:-1] not in ((), (1,), (self._count(v),)):
+            raise ValueError(
+                f"wind has {v['wind'].shape[-2]} pairs for {self._count(v)} heights. Give one, or one each."
+            )
+        if "time" in v and "wind" not in v:
+            raise ValueError("Without wind the air does not change with time. Give wind=(y, x) in m/s.")
+        if "time" in v and self.exposure == "long":
+            raise ValueError('A long exposure is the mean over all time. Leave time out, or use "short".')
 
     def _count(self, v: Values) -> int:
         return v["heights"].shape[-1]
@@ -142,6 +169,20 @@ class Atmosphere(Component):
             for height, share in zip(v.plane("heights").unbind(-3), shares, strict=True)
         ]
 
+    def _drifts(self, v: Values) -> list[Sequence[Tensor | float]]:
+        """How far each layer has blown along y and x, in metres, as (..., 1, 1)."""
+        if "time" not in v:
+            return [(0.0, 0.0)] * self._count(v)
+        drift = v["wind"] * v.plane("time")
+        drift = drift.expand(*drift.shape[:-2], self._count(v), 2).unsqueeze(-1).unsqueeze(-1)
+        return [layer.unbind(-3) for layer in drift.unbind(-4)]
+
+    def _nominal_drift(self, v: Values) -> float:
+        """The furthest that any layer blows along an axis, counting from time zero."""
+        if "time" not in v:
+            return 0.0
+        return float(np.abs(v.nominal("wind")).max() * np.ptp(np.append(v.nominal("time"), 0.0)))
+
     def _spectrum(self, v: Values, sheet: Sheet, radius: Tensor) -> Spectrum:
         # An infinite scale is kept out of the division, whose gradient would be NaN.
         outer = v.plane("outer_scale").clamp(max=1e100) / radius
@@ -160,9 +201,11 @@ class Atmosphere(Component):
         """The draw's optical path at `y` (..., H, 1), `x` (..., 1, W) in pupil radii, from one direction."""
         plan, total = Sheet.of(v["draw"], self._count(v)).plan, y.new_zeros(())
         noise = v["draw"].flatten(-2).narrow(-1, 0, plan.size).unbind(-2)
-        for white, (distance, cone, strength) in zip(noise, self._layers(v, nearness), strict=True):
+        layers = zip(noise, self._layers(v, nearness), self._drifts(v), strict=True)
+        for white, (distance, cone, strength), drift in layers:
             rows, columns = (
-                p * cone + angle * distance / radius for p, angle in zip((y, x), angles, strict=True)
+                p * cone + (angle * distance - blown) / radius
+                for p, angle, blown in zip((y, x), angles, drift, strict=True)
             )
             layer = plan.at(spectrum, white, rows.squeeze(-1), columns.squeeze(-2))
             total = total + layer * safe_sqrt(strength) * radius ** (5 / 6)

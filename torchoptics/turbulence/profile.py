@@ -152,18 +152,22 @@ class Profile:
             raise ValueError("This profile's cn2 is zero everywhere. Leave the turbulence out instead.")
         return heights, strengths
 
-    def _layers(self, layers: int) -> tuple[np.ndarray, np.ndarray]:
-        """Heights and strengths of a few sheets with the same r0 and isoplanatic angle."""
+    def _layers(self, layers: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Heights, strengths and winds of a few sheets with the same r0, isoplanatic angle and time."""
         heights, strengths = self._host_sheets()
         moments = strengths * heights ** (5 / 3)
         importance = (strengths / strengths.sum() + moments / moments.sum()) / 2
         ladder = np.concatenate([[0], importance.cumsum()])
         cuts = np.linspace(0, 1, count("layers", layers) + 1)
-        strength, moment = (
-            np.diff(np.interp(cuts, ladder, np.concatenate([[0], part.cumsum()])))
-            for part in (strengths, moments)
-        )
-        return (moment / strength) ** 0.6, strength
+
+        def total(part: np.ndarray) -> np.ndarray:
+            return np.diff(np.interp(cuts, ladder, np.concatenate([[0], part.cumsum()])))
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return (total(strengths * values ** (5 / 3)) / total(strengths)) ** 0.6
+
+        speeds = None if self.wind is None else mean(self._between(self.wind).numpy(force=True))
+        return mean(heights), total(strengths), speeds
 
     def _slabs(self, slices: int) -> np.ndarray:
         """The mean Cn² in slabs of equal thickness, from the far end to the receiver."""
