@@ -9,7 +9,15 @@ from torch.testing import assert_close
 from tests.contract import seeded
 from torchoptics import Grid, SamplingWarning
 from torchoptics.propagation import AngularSpectrum
-from torchoptics.turbulence import RandomVolume, Screens, SplitStep, Turbulence, structure_function
+from torchoptics.turbulence import (
+    RandomVolume,
+    Rytov,
+    Screens,
+    SplitStep,
+    TimeReversal,
+    Turbulence,
+    structure_function,
+)
 
 K = 2 * math.pi / 1e-6
 
@@ -148,3 +156,18 @@ def test_mistakes_are_named():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("name", ["distance", "wavelength"])
+@pytest.mark.parametrize("kind", ["forward", "adjoint", "rytov", "reversal"])
+@pytest.mark.parametrize("loss", [lambda u: u.abs() ** 4, lambda u: u.real], ids=["intensity", "field"])
+def test_single_precision_gradients_survive_the_carrier_of_a_long_path(kind, name, loss):
+    grid, optics = Grid((33, 40), 6e-3), {"wavelength": 1.1e-6, "distance": 500.3}
+    link = (Rytov if kind == "rytov" else SplitStep)(grid, **optics, medium=Turbulence(1e-15, slices=3))
+    call = link.adjoint if kind == "adjoint" else TimeReversal(link, 0.03) if kind == "reversal" else link
+    draw, slopes = link.sample(generator=seeded()), []
+    for dtype in (torch.float32, torch.float64):
+        value = torch.tensor(optics[name], dtype=torch.float64, requires_grad=True)
+        loss(call(beam(grid, 0.02).to(dtype), draw=draw, **{name: value})).sum().backward()
+        slopes.append(float(value.grad))
+    assert slopes[0] == pytest.approx(slopes[1], rel=1e-3)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core import random
+from ..core.carrier import with_carrier
 from ..core.component import Layer
 from ..core.draws import Count, aligned, as_batch, ends_in, fresh_batch, wrong_draw
 from ..core.filter import fourier_filter
@@ -168,8 +169,10 @@ class Passage(Layer):
         """The transfer function over a share of the distance, in FFT order."""
         wavelength, distance = v.plane("wavelength") / v.plane("medium_index"), v.plane("distance") * share
         square = wavelength**2 * squared_frequencies(grid, v.device)
-        # The carrier is kept apart: over kilometres it would round away the rest of the phase.
-        carrier = phasor(distance / wavelength, dtype)
+        # Unlike in `propagation`, the carrier is kept apart: over kilometres it would round away the rest of
+        # the phase. In single precision it would do so to the gradient too, which `_carried` adds instead.
+        cycles = distance / wavelength
+        carrier = phasor(cycles if dtype == torch.float64 else cycles.detach(), dtype)
         if self.equation == "parabolic":
             return carrier * phasor(-distance / wavelength * square / 2, dtype)
         return (
@@ -177,6 +180,13 @@ class Passage(Layer):
             * phasor(-distance / wavelength * square / (1 + safe_sqrt(1 - square)), dtype)
             * (square < 1)
         )
+
+    def _carried(self, v: Values, field: Tensor, sense: int = 1) -> Tensor:
+        """Finish a field that has gone the whole distance, or with `sense=-1` has come back."""
+        if v.dtype == torch.float64 or not any(map(v.varies, OPTICS)):
+            return field
+        cycles = v.plane("distance") * v.plane("medium_index") / v.plane("wavelength")
+        return with_carrier(field, sense * cycles)
 
     def _stretches(self, v: Values) -> list[Stretch]:
         """The empty space before each slice, and after the last."""

@@ -73,7 +73,7 @@ class Rytov(Passage):
         gate, inverse = _lit(clear)
         exponent = scattered * inverse
         self._check_weak(v, exponent, clear)
-        return clear * exponent.exp() + (1 - gate) * scattered
+        return self._carried(v, clear * exponent.exp() + (1 - gate) * scattered)
 
     def green(self, source: Value, target: Value, *, draw: Tensor | None = None, **overrides: Any) -> Tensor:
         """`G = G₀ exp(2k² ∫ n₁ K dV)` between points (..., 3) in the order (z, y, x), which broadcast.

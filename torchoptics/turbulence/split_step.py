@@ -61,15 +61,15 @@ class SplitStep(Passage):
         """Propagate a field (..., H, W). A random medium is the given `draw`, or new for each sample."""
         field = as_field(field, self.grid.shape)
         v = self._values(overrides, field)
-        return self._march(v, field, self._checked_paths(v, field.shape[:-2], generator, draw))
+        paths = self._checked_paths(v, field.shape[:-2], generator, draw)
+        return self._carried(v, self._march(v, field, paths))
 
     def adjoint(self, field: Tensor, *, draw: Tensor | None = None, **overrides: Any) -> Tensor:
         """Apply the adjoint of `forward`. A random medium needs its `draw`."""
         field = as_field(field, self.grid.shape)
         v = self._values(overrides, field)
-        return self._march(
-            v, field, self._checked_paths(v, field.shape[:-2], None, self._required(v, draw)), adjoint=True
-        )
+        paths = self._checked_paths(v, field.shape[:-2], None, self._required(v, draw))
+        return self._carried(v, self._march(v, field, paths, adjoint=True), -1)
 
     def _march(self, v: Values, field: Tensor, paths: Paths, adjoint: bool = False) -> Tensor:
         stretches = self._stretches(v)
