@@ -83,7 +83,7 @@ def test_tilt_is_included_and_decorrelates_over_the_field():
 
 def test_each_star_gets_the_psf_of_its_own_direction():
     grid = Grid((33, 65), 2.4e-7)
-    atmosphere = Atmosphere(0.5, heights=[0, 3e4], nodes=(1, 3))
+    atmosphere = Atmosphere(0.5, heights=[0, 3e4], nodes=(1, 3), conserve="flux")
     instrument = telescope(grid, atmosphere=atmosphere, boundary="zero", field_zernike={4: [[0.0, 5e-8]]})
     stars = torch.zeros(2, 33, 65)
     stars[0, 16, 0] = stars[1, 16, 64] = 1
@@ -181,3 +181,35 @@ def test_time_needs_wind_and_a_wide_enough_draw():
     instrument.psf(draw=instrument.sample(scene, time=0.5), time=0.5)
     with pytest.warns(SamplingWarning, match="repeats after"):
         instrument.psf(draw=instrument.sample(scene), time=0.5)
+
+
+def test_air_that_varies_across_the_field_leaves_a_uniform_scene_uniform():
+    instrument, scene = telescope(atmosphere=Atmosphere(0.4, heights=[3e4])), torch.ones(SKY.shape)
+    assert_close(instrument(scene, generator=seeded()), scene, atol=1e-4, rtol=0)
+    mottled = instrument(
+        scene, generator=seeded(), atmosphere=Atmosphere(0.4, heights=[3e4], conserve="flux")
+    )
+    assert float(mottled.std()) > 0.01
+
+
+def test_a_stars_flux_follows_the_curvature_of_the_air():
+    """Air that converges the light magnifies, and brightens by as much: `1 − (h/k) ∇²φ`."""
+    grid, height = Grid(65, 2.4e-7), 1e4
+    instrument, star = (
+        telescope(grid, atmosphere=Atmosphere(2.0, heights=[height], nodes=3)),
+        torch.zeros(65, 65),
+    )
+    star[32, 32] = 1
+    draw = air(instrument, 40)
+    flux = instrument(star, draw=draw).sum((-2, -1))
+
+    def slope(dim, side):
+        """The mean of the phase's slope in rad/m, over the footprint of a node beside the star."""
+        position = [32 * 2.4e-7 * side * (dim == axis) for axis in (-2, -1)]
+        field = instrument.pupil_function(32, draw=draw, position=position)
+        steps = field.narrow(dim, 1, 31) * field.narrow(dim, 0, 31).conj()
+        return 32 * (steps.angle() * steps.abs()).sum((-2, -1)) / steps.abs().sum((-2, -1))
+
+    laplacian = sum(slope(dim, 1) - slope(dim, -1) for dim in (-2, -1)) / (64 * 2.4e-7 * height)
+    gain = -height * 5e-7 / (2 * math.pi) * laplacian
+    assert float((flux - gain).std()) < 0.15 * float(gain.std())

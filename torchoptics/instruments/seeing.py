@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -22,6 +22,7 @@ from ..core.zoom import Axis, plan_zoom
 from ..pupils.pupil import PupilSamples
 from ..turbulence.atmosphere import SAMPLE_COUNTS, Atmosphere, Sheet
 from .base import Instrument, Position
+from .blur import Patch
 from .field import FieldZernike, field_shares
 from .illumination import Illumination, Incoherent
 from .metrics import Spot
@@ -260,6 +261,13 @@ class Outdoors(Instrument):
             return views
         shares = field_shares(self.grid, (counts[0], counts[1]), v)
         return [view._replace(share=share) for view, share in zip(views, shares, strict=True)]
+
+    def _patches(self, optics: Optics) -> Iterable[Patch]:
+        patches, v = super()._patches(optics), optics.v
+        if self._is_short(v) and _air_of(v)[0].conserve == "radiance" and max(self._nodes(v)) > 1:
+            # Each pixel looks out through the air of its own direction, and gathers light of unit weight.
+            return [Patch(None, patch.kernel, patch.before) for patch in patches]
+        return patches
 
     def _view_at(self, optics: Optics, position: Position) -> View:
         if not self._is_short(optics.v):

@@ -65,7 +65,7 @@ class Sheet(NamedTuple):
 class Atmosphere(Component):
     """Thin layers of turbulence, for the `atmosphere` of a `Telescope` or a `Camera`.
 
-    Their optical paths add up along straight rays, so there is no scintillation.
+    Their optical paths add up along straight rays, so the pupil is evenly lit.
 
     Args:
         r0: Fried's parameter of all layers together, for a plane wave from the zenith, in metres.
@@ -80,6 +80,9 @@ class Atmosphere(Component):
         exposure: "short" is one frozen draw, with its tilt. "long" is the exact mean over all draws.
         nodes: The (rows, columns) of field points at which a short exposure has a PSF of its own. By default
             they are about an isoplanatic angle apart, up to 9 along a side; 1 gives all the same PSF.
+        conserve: What the blend of those PSFs keeps. With "radiance", a uniform scene stays uniform and a
+            star's flux varies a little, as in real air. With "flux", a star keeps its flux and is drawn as
+            the `psf` of its position, but a uniform scene comes out mottled.
 
     >>> atmosphere = Atmosphere(0.15, heights=[0, 10e3], weights=[0.7, 0.3], outer_scale=25.0)
     """
@@ -98,6 +101,7 @@ class Atmosphere(Component):
         reference_wavelength: Value = 500e-9,
         exposure: Literal["short", "long"] = "short",
         nodes: int | Sequence[int] | None = None,
+        conserve: Literal["radiance", "flux"] = "radiance",
     ) -> None:
         super().__init__()
         self._declare("r0", r0, R0)
@@ -112,6 +116,7 @@ class Atmosphere(Component):
         # The instrument hands in each call's draw as a value, so that kernels are cached for it and no other.
         self._declare("draw", None, Quantity(optional=True, axes=3))
         self.exposure = choice("exposure", exposure, ("short", "long"))
+        self.conserve = choice("conserve", conserve, ("radiance", "flux"))
         self.nodes = None if nodes is None else tuple(count("nodes", n) for n in pair("nodes", nodes))
         self._values().batch_shape()
 
