@@ -45,6 +45,7 @@ COMMANDS = {
     "reconstruct": Command(
         "apply a trained network to image files", "reconstruct", ("torchmetrics", "matplotlib", "tqdm")
     ),
+    "retrieve": Command("recover a pupil or a field from measured intensities", "retrieve", ("matplotlib",)),
 }
 
 EXAMPLES = """examples:
@@ -53,6 +54,7 @@ EXAMPLES = """examples:
   torchoptics simulate optics=phase_contrast input=cells.png
   torchoptics generate output_dir=beads source=beads 'optics.defocus={uniform:[0,1e-6]}'
   torchoptics reconstruct checkpoint=demo input=my_images output_dir=restored
+  torchoptics retrieve input=bead.tif wavelength=520e-9 na=0.85 pixel_size=130e-9 z_step=300e-9
   torchoptics train --show"""
 
 

@@ -27,7 +27,7 @@ def phase_diversity(
     *,
     diversity: Tensor | None = None,
     modes: int = 15,
-    regularization: float = 1e-4,
+    regularization: float = 3e-3,
     **options: Unpack[Options],
 ) -> WavefrontResult:
     """The scene (..., H, W) and the aberrations, from images (..., Z, H, W) with known differences.
@@ -40,7 +40,7 @@ def phase_diversity(
         images: Registered and equally exposed, and several times wider than the PSF.
         diversity: (Z, K) known metres of Noll 1 to K in each image, as well or instead.
         modes: Fit Noll 4 to this. A tilt cannot be told from a shift of the scene.
-        regularization: Of the returned scene; larger is smoother.
+        regularization: Of the returned scene, as in `wiener`; larger is smoother.
         options: `iterations`, `tolerance`, `max_misfit`, `strict` and `progress`.
     """
     if not isinstance(instrument, Instrument) or not isinstance(instrument.illumination, Incoherent):
@@ -78,7 +78,7 @@ def phase_diversity(
     contrast = (values - (values * taper).sum(PLANE, keepdim=True) / taper.sum()) * taper
     spectra, power = torch.fft.rfft2(contrast), data.total(contrast**2 * middle)
 
-    def scene_of(spectra: Tensor, transfer: Tensor, floor: float) -> Tensor:
+    def scene_of(spectra: Tensor, transfer: Tensor, floor: Tensor | float) -> Tensor:
         return (transfer.conj() * spectra).sum(-3, True) / (abs2(transfer).sum(-3, True) + floor)
 
     def objective(radians: Tensor) -> Tensor:
@@ -91,7 +91,9 @@ def phase_diversity(
         size, psf = (2 * shape[0], 2 * shape[1]), psf_of(radians)
         transfer = torch.fft.rfft2(pad(psf, size, "zero").roll((-(shape[0] // 2), -(shape[1] // 2)), PLANE))
         level = values.mean((-3, -2, -1), keepdim=True)
-        spectrum = scene_of(torch.fft.rfft2(pad(values - level, size, "edge")), transfer, damping)
+        fy, fx = torch.fft.fftfreq(size[0]).to(values), torch.fft.rfftfreq(size[1]).to(values)
+        floor = 4 * damping * (torch.sin(math.pi * fy[:, None]) ** 2 + torch.sin(math.pi * fx) ** 2)
+        spectrum = scene_of(torch.fft.rfft2(pad(values - level, size, "edge")), transfer, floor)
         scene, fit = (crop(torch.fft.irfft2(s, size), shape) + level for s in (spectrum, spectrum * transfer))
     zernike = functional.pad(radians * metres, (3, 0))
     judged = run.common(data._replace(valid=middle.expand_as(values)), fit)

@@ -43,7 +43,7 @@ def minimise(
 ) -> list[Tensor]:
     """Lower `objective(*unknowns)`, which is of shape `batch` and not negative.
 
-    The unknowns start with the dimensions `batch`. An iteration is one evaluation: each problem takes its
+    The unknowns start with the dimensions `batch`, which may be flattened. An iteration is one evaluation: each problem takes its
     step, or shortens it. `first_step` bounds the length of the first.
     """
     problems = math.prod(batch)

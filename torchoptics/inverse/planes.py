@@ -95,6 +95,11 @@ def multi_plane(
     return run.finish(Result(field * level, **run.common(data, predict(field))), _SUSPECTS)
 
 
+def _white_noise(images: Tensor) -> Tensor:
+    """A mixed second difference doubles white noise, whose median magnitude is 0.6745 deviations."""
+    return images.diff(dim=-1).diff(dim=-2).abs().flatten(-2).median(-1)[0] / 1.349
+
+
 @torch.no_grad()
 def transport_of_intensity(
     intensity: Tensor,
@@ -109,8 +114,9 @@ def transport_of_intensity(
     """The field at distance 0 from `∇·(I ∇φ) = −k ∂I/∂z`, with no light crossing the window's edges.
 
     `I` and its slope come from a polynomial of up to third order through the planes, which must be close
-    together. `regularization` damps features broader than about `regularization^(-1/2)` pixels in radians
-    of spatial frequency, where noise builds up. The other arguments are those of `multi_plane`.
+    together. Noise builds up in broad features, and `regularization` damps periods of over
+    `2π/√regularization` pixels.
+    The other arguments are those of `multi_plane`.
     """
     run = Run("transport_of_intensity", options, iterations=100, max_misfit=0.5)
     data = run.accept(intensity, as_grid(grid).shape, 3)
@@ -128,7 +134,8 @@ def transport_of_intensity(
     focused, slope = torch.einsum("kz,...zyx->k...yx", weights, data.values.double())
     level, pixel = focused.mean(PLANE, keepdim=True), grid.cell_area**0.5
     lit, steps = (focused / level).clamp(min=1e-3), [step / pixel for step in grid.spacing]
-    source = slope / level * (2 * math.pi / wavelength_within(wavelength, medium_index) * pixel**2 / reach)
+    rate = 2 * math.pi / wavelength_within(wavelength, medium_index) * pixel**2 / reach
+    source = slope / level * rate
 
     def operator(phase: Tensor) -> Tensor:
         """`−∇·(I ∇φ)`, by the flux through each side of a pixel."""
@@ -167,4 +174,12 @@ def transport_of_intensity(
     field = torch.polar(focused.clamp(min=0).sqrt().to(data.values.dtype), phase.to(data.values.dtype))
     layer = AngularSpectrum(grid, wavelength, z, medium_index=medium_index, boundary="edge")
     result = Result(field, **run.common(data, abs2(layer(field.unsqueeze(-3)))))
+    # Both the detail in the data and the errors of the fit can only add to what is taken for noise.
+    noise = torch.minimum(_white_noise(data.values).amin(-1), _white_noise(result.fit - data.values).amax(-1))
+    clouds = noise / level[..., 0, 0] * weights[1].norm() * rate * inverse.square().mean().sqrt()
+    run.fail(
+        clouds > (phase.std(PLANE) / 2).clamp(min=1e-6),
+        f"turns the noise into about {float(clouds.max()):.2g} rad of phase, over half of all that it finds",
+        "Move the planes further apart, collect more light, or raise regularization.",
+    )
     return run.finish(result, f"{_SUSPECTS}. If the planes are far apart, use multi_plane")

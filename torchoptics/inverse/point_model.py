@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.grid import centred
+from ..core.grid import Grid, centred
 from ..core.limits import check_array
 from ..core.numeric import abs2, phasor, safe_sqrt
 from ..core.zoom import Axis, plan_zoom
@@ -14,6 +14,7 @@ from ..instruments.psf import NYQUIST_SLACK, pupil_axis
 from ..pupils.disc import sample_disc
 from ..pupils.pupil import average_mask
 from ..pupils.zernike import zernike_stack
+from .planes import CosineFilter
 
 
 class Objective(NamedTuple):
@@ -30,7 +31,7 @@ class Objective(NamedTuple):
         """The diffraction width `λ/(2 NA)`."""
         return self.wavelength / (2 * self.na)
 
-    def blur(self, defocus: float) -> float:
+    def reach(self, defocus: float) -> float:
         """A radius that holds nearly all the light."""
         return defocus * math.tan(math.asin(min(self.na / self.medium_index, 0.9))) + 6 * self.width
 
@@ -57,7 +58,7 @@ class PointModel:
         half = max(n * step for n, step in zip(shape, optics.spacing, strict=True)) / 2
         reach = half + float(middle.abs().max())
         # The sampled pupil repeats the PSF. Keep the copies' light out of the window.
-        period = max(1.25 * (half + optics.blur(float(z.abs().max()))), 2.1 * reach)
+        period = max(1.25 * (half + optics.reach(float(z.abs().max()))), 2.1 * reach)
         samples, device = max(48, 2 * math.ceil(period / optics.width / 2)), z.device
         check_array("The pupils", (len(middle), len(z), samples, samples), "Check the units of defocus")
         axis = pupil_axis(samples, device)
@@ -79,10 +80,22 @@ class PointModel:
         else:
             factors = [1, 1]
         y, x = (Axis(counts[i], optics.spacing[i] / factors[i], middle[:, i, None]) for i in (0, 1))
+        self.filter = CosineFilter(
+            Grid(counts, (optics.spacing[0] / factors[0], optics.spacing[1] / factors[1])), self.z
+        )
         self.zoom = plan_zoom((Axis(len(axis), step),) * 2, (y, x), 1, device, dtype)
 
-    def __call__(self, radians: Tensor, mask: Tensor | None = None, stretch: Tensor | None = None) -> Tensor:
-        """`radians` (B, J − 1) are Noll 2 to J, `mask` is complex, and `stretch` (B,) lengthens the defocus."""
+    def __call__(
+        self,
+        radians: Tensor,
+        mask: Tensor | None = None,
+        blur: Tensor | None = None,
+        stretch: Tensor | None = None,
+    ) -> Tensor:
+        """`radians` (B, J − 1) are Noll 2 to J, and `mask` is complex.
+
+        `blur` (B,) is a Gaussian's standard deviation, and `stretch` (B,) the share added to the defocus.
+        """
         pupil = torch.exp(1j * torch.tensordot(radians, self.basis, 1))
         if mask is not None:
             pupil = pupil * average_mask(mask, self.y, self.x, self.cell)
@@ -91,6 +104,9 @@ class PointModel:
             phase = stretch[:, None, None, None] * self.z * self.axial
             pupils = pupils * torch.complex(phase.cos(), phase.sin())
         image = abs2(self.zoom(pupils))
+        if blur is not None:
+            exponent = -2 * math.pi**2 * blur[:, None, None, None] ** 2 * self.filter.squared
+            image = self.filter(image, exponent.clamp(min=-20).exp())
         return self.means[0] @ image @ self.means[1].T if self.means else image
 
     def refocus(self) -> Tensor:

@@ -47,6 +47,7 @@ class PupilResult(WavefrontResult):
         centre: (..., 2), as (y, x) in the grid's coordinates.
         brightness: (...). The light of the point in one unbounded plane, in the data's units.
         background: (...). For each pixel, with any camera offset.
+        blur: (...). The standard deviation, in metres, of the Gaussian by which `psf` is blurred.
         correlation: (..., Z). Of fit and data in each plane, over the fitted window.
         z_scale: (...). The factor on `defocus` that would fit best. It is a check, and is not in `fit`.
     """
@@ -54,6 +55,7 @@ class PupilResult(WavefrontResult):
     centre: Tensor
     brightness: Tensor
     background: Tensor
+    blur: Tensor
     correlation: Tensor
     z_scale: Tensor
 

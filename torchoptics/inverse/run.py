@@ -104,7 +104,9 @@ class Run:
             result.misfit > self.max_misfit,
             f"does not explain the data: the misfit is {float(result.misfit.max()):.2g}, above "
             f"max_misfit={self.max_misfit:g}",
-            f"Check {suspects}" + ("." if result.converged.all() else ", or allow more iterations."),
+            f"Check {suspects}. "
+            + ("" if result.converged.all() else "More iterations may help. ")
+            + "To accept such a fit, raise max_misfit.",
         )
         if not self.failures:
             return result

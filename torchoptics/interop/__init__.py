@@ -1,0 +1,5 @@
+"""Adapters to other libraries, each of which is an optional extra."""
+
+from .physics import deepinv_physics
+
+__all__ = ["deepinv_physics"]

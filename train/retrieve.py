@@ -1,0 +1,190 @@
+"""`torchoptics retrieve`: run one solver on a file, and write its answer only if that explains the data."""
+
+import json
+import math
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchoptics import inverse
+from torchoptics.core.atomic import atomic_path
+from torchoptics.io import read_image, read_yaml
+from torchoptics.pupils import zernike_order
+
+from .config import Config, digest, to_yaml
+from .errors import UserError, flag, suggestion, whole_number
+from .retrieve_figure import draw
+from .retrieve_methods import METHODS, Job
+
+COMMON_KEYS = "input output_dir overwrite method offset iterations saturation max_misfit progress"
+# `metrics.json` is written last, and marks the run as finished.
+FILES = (
+    "metrics.json",
+    "fit.npy",
+    "field.npy",
+    "pupil.npy",
+    "pupil_mask.npy",
+    "zernike.csv",
+    "figure.png",
+    "failed.png",
+    "config.yaml",
+)
+
+
+def run(config: Config) -> None:
+    """A failed retrieval leaves only `failed.png`, to see why."""
+    name = str(config["method"])
+    if name not in METHODS:
+        raise UserError(f"there is no method '{name}'. {suggestion(name, METHODS)}")
+    keys = METHODS[name].keys.split()
+    if unused := [
+        k for k, value in config.items() if value is not None and k not in keys + COMMON_KEYS.split()
+    ]:
+        raise UserError(f"method={name} does not use {', '.join(unused)}. It reads {', '.join(keys)}.")
+    job = _job(config)
+    folder = _folder(config)
+    try:
+        result = METHODS[name].solve(job)
+    except inverse.RetrievalError as error:
+        if error.result is None or not error.result.fit.isfinite().all():
+            raise
+        _picture(folder / "failed.png", job, error.result, f"{name}: FAILED, not an answer")
+        raise UserError(
+            f"{error} No result was written; {folder / 'failed.png'} shows the attempt."
+        ) from error
+
+    metrics = _metrics(job, result)
+    for file in FILES:
+        (folder / file).unlink(missing_ok=True)
+    _write(folder / "config.yaml", to_yaml(config))
+    for file, array in _arrays(job, result).items():
+        with atomic_path(folder / file) as draft, draft.open("wb") as stream:
+            np.save(stream, array.numpy(force=True))
+    if isinstance(result, inverse.WavefrontResult):
+        _write(folder / "zernike.csv", _table(result.zernike, config["wavelength"]))
+    _picture(folder / "figure.png", job, result, f"{name}: correlation {metrics['correlation']:.4f}")
+    _write(folder / "metrics.json", json.dumps(metrics, indent=2))
+    for key, value in metrics.items():
+        print(
+            f"{key:<22}{', '.join(f'{v:.4g}' if isinstance(v, float) else str(v) for v in np.ravel(value).tolist())}"
+        )
+    print(f"Wrote {', '.join(file for file in FILES if (folder / file).exists())} to {folder}")
+    if not result.converged:
+        warnings.warn("the residual was still falling at the last iteration. Raise iterations.", stacklevel=1)
+
+
+def _job(config: Config) -> Job:
+    image, offset = read_image(Path(str(config["input"])).expanduser()), config["offset"]
+    if image.color:
+        raise UserError(f"{config['input']} is in colour. Give one channel, of one wavelength.")
+    if isinstance(offset, bool) or not isinstance(offset, int | float):
+        raise UserError(f"offset must be a number of counts, got {offset!r}.")
+    raw = image.data.reshape([n for n in image.data.shape[:-2] if n > 1] + list(image.data.shape[-2:]))
+    level, progress = config["saturation"], config["progress"]
+    if level is None and raw.dtype.kind in "iu" and raw.max() >= image.full_scale > 1:
+        raise UserError(
+            f"{config['input']} is saturated: {int((raw == raw.max()).sum())} pixels are at {raw.max()}. Use a "
+            f"shorter exposure, or add saturation={raw.max()} to leave them out."
+        )
+    options: dict[str, Any] = {
+        "progress": sys.stderr.isatty() if progress is None else flag("progress", progress)
+    }
+    if level is not None:
+        options["saturation"] = float(level) - offset
+    if config["iterations"] is not None:
+        options["iterations"] = whole_number("iterations", config["iterations"])
+    if config["max_misfit"] is not None:
+        options["max_misfit"] = config["max_misfit"]
+    return Job(config, image, torch.from_numpy(raw.astype(np.float32)) - offset, options)
+
+
+def _settings(config: Any) -> Config | None:
+    incidental = ("output_dir", "overwrite", "progress")
+    return {k: v for k, v in config.items() if k not in incidental} if isinstance(config, dict) else None
+
+
+def _folder(config: Config) -> Path:
+    """The output folder, if writing there would lose nothing."""
+    default = Path("outputs", f"retrieve-{digest(_settings(config) or {})}")
+    folder = default if config["output_dir"] is None else Path(str(config["output_dir"])).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise UserError(f"output_dir {folder} is a file; give a folder.")
+    sources = [
+        Path(str(config[key])).expanduser()
+        for key in ("input", "support", "amplitude", "directions")
+        if isinstance(config[key], str)
+    ]
+    taken = [folder / file for file in FILES if (folder / file).exists()]
+    for source in sources:
+        if source.exists() and any(path.samefile(source) for path in taken):
+            raise UserError(f"the result would replace its own input {source}. Choose another output_dir.")
+    stored = folder / "config.yaml"
+    results = [path for path in taken if path.name != "failed.png"]
+    same = stored.is_file() and _settings(read_yaml(stored)) == _settings(config)
+    if not flag("overwrite", config["overwrite"]) and results and not same:
+        raise UserError(
+            f"{results[0]} is from another run. Choose another output_dir, or add overwrite=true."
+        )
+    return folder
+
+
+def _arrays(job: Job, result: inverse.Result) -> dict[str, Tensor]:
+    arrays = {"fit.npy": result.fit.reshape(job.image.data.shape) + job.config["offset"]}
+    if not isinstance(result, inverse.PupilResult):
+        return arrays | {"field.npy": result.estimate}
+    phase, amplitude = result.pupil.phase, result.pupil.amplitude
+    if isinstance(phase, Tensor) and isinstance(amplitude, Tensor):
+        arrays["pupil_mask.npy"] = torch.polar(amplitude, phase)
+    return arrays | {"pupil.npy": result.estimate}
+
+
+def _metrics(job: Job, result: inverse.Result) -> dict[str, Any]:
+    def correlation(planes: Any) -> float:
+        return float(
+            torch.corrcoef(torch.stack([t[planes].flatten().double() for t in (result.fit, job.counts)]))[
+                0, 1
+            ]
+        )
+
+    metrics = {
+        "converged": bool(result.converged),
+        "iterations": len(result.residuals),
+        "misfit": float(result.misfit),
+        "correlation": correlation(...),
+    }
+    if job.config["planes"] is not None and (
+        others := sorted(set(range(len(job.counts))) - set(job.fitted_planes()))
+    ):
+        metrics["held_out_correlation"] = correlation(others)
+    if isinstance(result, inverse.WavefrontResult):
+        metrics["wavefront_rms"] = math.hypot(*result.zernike.tolist())
+    extra = ("centre", "brightness", "background", "blur", "z_scale", "distance")
+    metrics |= {key: getattr(result, key).tolist() for key in extra if hasattr(result, key)}
+    if "background" in metrics:
+        metrics["background"] += job.config["offset"]
+    return metrics
+
+
+def _table(zernike: Tensor, wavelength: float) -> str:
+    rows = ["noll,n,m,metres,waves"]
+    for index, value in enumerate(zernike.tolist(), start=1):
+        n, m = zernike_order(index)
+        rows.append(f"{index},{n},{m},{value:.6e},{value / wavelength:.6f}")
+    return "\n".join(rows) + "\n"
+
+
+def _picture(path: Path, job: Job, result: inverse.Result, title: str) -> None:
+    grid = job.grid if "pixel_size" in METHODS[job.config["method"]].keys else None
+    fitted = None if job.config["planes"] is None else job.fitted_planes()
+    with atomic_path(path) as draft:
+        draw(result, job.counts, grid, fitted, title).savefig(draft, dpi=80)
+
+
+def _write(path: Path, text: str) -> None:
+    with atomic_path(path) as draft:
+        draft.write_text(text, encoding="utf-8")
