@@ -80,6 +80,16 @@ def checks() -> Iterator[Check]:
     error = max(abs(float((model * ring).sum() / (counted * ring).sum()) - 1) for ring in rings)
     yield Check("Image mode with a fitted R₀", "photons in rings out to 6.4″, on 0.025″ pixels", error, 0.1)
 
+    grid = Grid(65, PIXEL)
+    whole, arms = (fit_core_radius(kick, weight, beyond=2 * PIXEL, arms_only=only) for only in (False, True))
+    model = rubin_spikes(grid, core_radius=whole, halo=1 - arms / whole)(_star(grid))
+    counted = bin_photons(grid, kick, weight) / weight.sum()
+    ring = (torch.hypot(*grid.coordinates()) / PIXEL).round()
+    error = max(abs(float(model[ring == r].sum() / counted[ring == r].sum()) - 1) for r in range(17))
+    yield Check(
+        "Image mode with a fitted R₀ and halo", "photons in each ring of 0.2″ pixels to 3.2″", error, 0.1
+    )
+
     fine, generator, errors = Grid(201, PIXEL / 20), torch.Generator().manual_seed(1), []
     for azimuth in (0.0, math.pi):
         site = {"azimuth": azimuth, "altitude": 85 * deg}

@@ -43,7 +43,7 @@ CASES = [
         "SpiderSpikes",
         spikes,
         {"wavelength": 6e-7, "core_radius": 4e-7, "threshold": 0.8, "angle": 0.3, "exposure": 600.0}
-        | {"rotation": 0.1, **SITE},
+        | {"rotation": 0.1, "halo": 0.4, **SITE},
         images(8, 11),
         impossible={"core_radius": 0.11, "altitude": torch.pi / 2, "exposure": -1.0, "escaped": "wrapped"},
         aliased={"azimuth": 1.7, "altitude": 1.55},

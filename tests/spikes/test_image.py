@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -168,9 +169,10 @@ def test_a_fit_to_the_arms_counts_the_struts_alone():
     generator = seeded()
     rays = layer(layer.launch(3_000_000, generator=generator), generator=generator)
     area = math.pi * 0.84 - 4 * 0.6 * 0.01
-    for arms_only, perimeter in ((True, 8 * 0.6), (False, 8 * 0.6 + math.tau * 1.4 - 0.08)):
+    for arms_only, perimeter in ((True, 8 * 0.6 - 0.08), (False, 8 * 0.6 + math.tau * 1.4 - 0.08)):
         found = fit_core_radius(*rays, beyond=2e-5, arms_only=arms_only)
-        # The 7000 photons of the arms count to 1.6 %, and the struts' ends take about as much.
+        # The struts hide 0.08 of the rims, whose light would have run along the arms. The 7000 photons of
+        # the arms count to 1.5 %, so this is some three standard deviations.
         assert float(found) == pytest.approx(6e-7 * perimeter / (4 * np.pi * area), rel=0.05)
     with pytest.raises(ValueError, match="Trace more"):
         fit_core_radius(*rays, beyond=0.1)
@@ -184,3 +186,17 @@ def test_incomplete_settings_are_refused():
     with pytest.raises(ValueError, match="softness"):
         rubin_spikes(8, threshold=learnable(10.0))
     assert_close(star(spikes(9, softness=0.2)), star(spikes(9)))
+
+
+@pytest.mark.parametrize("angle", [0.0, math.pi / 4])
+def test_with_its_halo_the_image_mode_has_the_photon_profile_on_rubins_pixels(angle):
+    layer, generator, (r, theta) = rubin_photons(angle=angle), seeded(), polar(65)
+    rays = layer(layer.launch(3_000_000, generator=generator), generator=generator)
+    whole, arms = (fit_core_radius(*rays, beyond=2 * PIXEL, arms_only=only) for only in (False, True))
+    image = star(rubin_spikes(65, angle=angle, core_radius=whole, halo=1 - arms / whole))
+    photons = bin_photons(Grid(65, PIXEL), *rays) / rays.weight.sum()
+    edges = [0, 0.5, 1.5, 2.5, 3.5, 4.5, 5.5, 8.5, 16.5, 32]
+    on_arms = (r * torch.sin(2 * (theta - angle - math.pi / 4))).abs() < 1
+    regions = [(r >= inner) & (r < outer) for inner, outer in itertools.pairwise(edges)]
+    for region in [*regions, on_arms & (r > 5), ~on_arms & (r > 5)]:
+        assert float(image[region].sum() / photons[region].sum()) == pytest.approx(1, abs=0.1)

@@ -94,7 +94,7 @@ def fit_core_radius(
     Args:
         kick, weight: As `PhotonDiffraction` returns them, at one wavelength.
         beyond: The radius in radians at which the wings start: ten times λ/D, or more.
-        arms_only: Leave out the round halo of the rims, which the image mode would put into its arms too.
+        arms_only: Leave out the round halo of the rims, which `SpiderSpikes` takes as its `halo`.
             The photons must have no field rotation.
     """
     kick = as_points(kick, "kick").detach()

@@ -1,5 +1,6 @@
 """Diffraction spikes added to finished images."""
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -32,6 +33,8 @@ class SpiderSpikes(Layer):
         wavelength: In metres. R₀ grows in proportion to it.
         core_radius: R₀ at `reference_wavelength`, in radians; see `fit_core_radius`.
         reference_wavelength: In metres.
+        halo: The share of the profile that is spread evenly around the star, as the light of a mirror's rims
+            is, and not into the arms.
         threshold: Pixels at or above this get spikes. The others stay as they are.
         softness: The share of `threshold` below it over which spikes fade in. A threshold has a gradient
             only if this is above 0.
@@ -57,6 +60,7 @@ class SpiderSpikes(Layer):
         *,
         core_radius: Value,
         reference_wavelength: float,
+        halo: Value = 0.0,
         threshold: Value = 0.0,
         softness: float = 0.0,
         angle: Value = 0.0,
@@ -70,6 +74,7 @@ class SpiderSpikes(Layer):
         self.grid = as_grid(grid)
         self._declare("wavelength", wavelength, WAVELENGTH)
         self._declare("core_radius", core_radius, _CORE_RADIUS)
+        self._declare("halo", halo, FRACTION)
         self._declare("threshold", threshold, NON_NEGATIVE)
         self._declare("angle", angle, ANGLE)
         self._declare_part("pointing", pointing, PartOf("pointing", Pointing))
@@ -135,7 +140,13 @@ class SpiderSpikes(Layer):
         sweep = rotation.unsqueeze(-1).unsqueeze(-1)
         core_radius = v.plane("core_radius") * v.plane("wavelength") / self.reference_wavelength
         middle = v.plane("angle") + self.spider_angle - sweep / 2
-        return spike_kernel(rings, self.grid.spacing, core_radius, middle, sweep)
+        arms = spike_kernel(rings, self.grid.spacing, core_radius, middle, sweep)
+        if not v.varies("halo") and (halo := v.host("halo")) is not None and not halo.ndim and not halo:
+            return arms
+        quarter = sweep.new_full((1, 1), math.pi / 2)  # Four arms then sweep the whole circle.
+        return arms.lerp(
+            spike_kernel(rings, self.grid.spacing, core_radius, quarter, quarter), v.plane("halo")
+        )
 
     def _transfer(self, v: Values) -> tuple[Tensor, Tensor]:
         """The transfer function of the arms, and the share of each bright pixel that leaves it.
