@@ -58,7 +58,7 @@ class _Beam(Source):
         ranges = distance * wavelength / (math.pi * waist**2)
         growth = (1 + ranges**2).sqrt()
         y, x = (math.sqrt(2) * r / (waist * growth) for r in self._about_centre(v))
-        axial = distance / wavelength - (self._order() + axes / 2) * ranges.atan() / (2 * math.pi)
+        axial = (distance / wavelength).detach() - (self._order() + axes / 2) * ranges.atan() / (2 * math.pi)
         rate = ranges / (4 * math.pi)
         wave = phasor(axial + rate * y * y, v.dtype) * phasor(rate * x * x, v.dtype)
         return wave * (self._pattern(y, x) * growth ** (-axes / 2)).to(v.complex_dtype)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..core.carrier import change, with_carrier
 from ..core.grid import Grid
 from ..core.numeric import phasor
 from ..core.quantity import DISTANCE, INDEX, WAVELENGTH, Quantity, Value
@@ -30,13 +31,17 @@ class Source(Planar):
 
         def build() -> Tensor:
             self._check_sampling(v, v.nominal("wavelength") / v.nominal("medium_index"))
-            return self._field(v, v.plane("wavelength") / v.plane("medium_index"))
+            wavelength = v.plane("wavelength") / v.plane("medium_index")
+            field = self._field(v, wavelength)
+            if "distance" in v and any(map(v.varies, ("distance", "wavelength", "medium_index"))):
+                return with_carrier(field, v.plane("distance") / wavelength)
+            return field
 
         uses = [name for name in v.names() if name != "amplitude"]
         return self._cached("field", v, build, uses) * v.plane("amplitude").to(v.dtype)
 
     def _field(self, v: Values, wavelength: Tensor) -> Tensor:
-        """The field of unit amplitude, for the wavelength in the medium."""
+        """The field of unit amplitude, for the wavelength in the medium. Its carrier has no derivatives."""
         raise NotImplementedError
 
     def _highest_frequency(self, v: Values, wavelength: np.ndarray, axis: int) -> np.ndarray:
@@ -143,4 +148,5 @@ class SphericalWave(Source):
         (y, x), distance = self._about_centre(v), v.plane("distance")
         path = (distance**2 + y * y + x * x).sqrt()
         size = (distance.abs() / path) ** (len(self._live_axes()) / 2)
-        return phasor(distance.sign() * path / wavelength, v.dtype) * size.to(v.dtype)
+        cycles = distance.sign() * path / wavelength - change(distance / wavelength)
+        return phasor(cycles, v.dtype) * size.to(v.dtype)

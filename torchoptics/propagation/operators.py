@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ..core.carrier import with_carrier
 from ..core.filter import fourier_filter
 from ..core.padding import Shape
 
@@ -27,6 +28,18 @@ class Multiply(NamedTuple):
 
     def adjoint(self, field: Tensor) -> Tensor:
         return field * self.weight.conj()
+
+
+class Carrier(NamedTuple):
+    """The derivatives of a carrier of `cycles` (..., 1, 1), whose value the other steps hold."""
+
+    cycles: Tensor
+
+    def __call__(self, field: Tensor) -> Tensor:
+        return with_carrier(field, self.cycles)
+
+    def adjoint(self, field: Tensor) -> Tensor:
+        return with_carrier(field, -self.cycles)
 
 
 class Filter(NamedTuple):

@@ -25,6 +25,11 @@ class Light(NamedTuple):
     def device(self) -> torch.device:
         return self.distance.device
 
+    @property
+    def carrier(self) -> Tensor:
+        """The cycles along the axis. Kernels hold their value, and `Carrier` adds their derivatives."""
+        return self.distance / self.wavelength
+
 
 class Span(NamedTuple):
     """One axis of both planes, measured from the middle sample of the input.

@@ -14,7 +14,7 @@ from ..core.grid import Grid, as_grid
 from ..core.inputs import as_field
 from ..core.quantity import DISTANCE, INDEX, WAVELENGTH, Value
 from ..core.values import Values
-from .operators import Chain, Multiply, Operator, Sum
+from .operators import Carrier, Chain, Multiply, Operator, Sum
 from .planes import Light, Planes
 from .routes import Builder, Route, prepare
 
@@ -67,7 +67,10 @@ class Propagator(Layer):
         planes = self._planes()
         builder = self._prepare(v, planes)
         self._check_sampling(planes, *nominal_light(v))
-        return builder(Light(v.plane("wavelength") / v.plane("medium_index"), v.plane("distance"), v.dtype))
+        light = Light(v.plane("wavelength") / v.plane("medium_index"), v.plane("distance"), v.dtype)
+        if not any(map(v.varies, self._quantities)):
+            return builder(light)
+        return Chain((builder(light), Carrier(light.carrier)))
 
     def _planes(self) -> Planes:
         return Planes(self.grid, self.output_grid)

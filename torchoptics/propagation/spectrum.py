@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.carrier import change
 from ..core.filter import PIECE_BYTES
 from ..core.grid import centred
 from ..core.numeric import phasor, safe_sqrt
@@ -17,7 +18,7 @@ from .operators import Chain, Filter, Multiply, Operator
 from .planes import Light, Planes, Span, positions
 
 # The taper of the band limit has died away, to 1e-5, this many Fresnel zones from its middle.
-_TAPER_REACH = 2.5
+TAPER_REACH = 2.5
 
 
 class Band(NamedTuple):
@@ -65,7 +66,7 @@ def _fit_band(planes: Planes, span: Span, lights: Sequence[tuple[float, float]],
         steepness = (
             1.0 if paraxial else np.hypot(distance, walk) / np.maximum(abs(distance), walk / 2 + 1e-30)
         )
-        return _TAPER_REACH * float((fresnel_zone(wavelength, distance, walk) * steepness).max())
+        return TAPER_REACH * float((fresnel_zone(wavelength, distance, walk) * steepness).max())
 
     if planes.grid == planes.output_grid:
         walk = min(reach, span.width)
@@ -124,15 +125,15 @@ def _transfer_function(
             # A wave that misses the output by half a period would re-enter from the other side. Of all
             # tapers, an error function one Fresnel zone wide disturbs the fewest of the other waves.
             half = band.samples * span.step / 2
-            zone = fresnel_zone(wavelength, distance, abs(band.walk) + half).clamp(max=half / _TAPER_REACH)
+            zone = fresnel_zone(wavelength, distance, abs(band.walk) + half).clamp(max=half / TAPER_REACH)
             excess = (walk_rate * frequency - band.walk).abs().to(dtype) - half
             weight = weight * (
                 0.5 * torch.erfc((excess * (math.sqrt(math.pi) / zone).to(dtype)).clamp(-6, 6))
             )
-    kernel = phasor(distance * axial, dtype) * weight
+    kernel = phasor(distance * axial - change(light.carrier), dtype) * weight
     if decay and not paraxial:
         fading = torch.exp(-2 * math.pi * distance.abs() * safe_sqrt(-axial_squared))
-        kernel = torch.where(travels, kernel, fading.to(kernel.dtype))
+        kernel = torch.where(travels, kernel, fading.to(dtype) * phasor(-change(light.carrier), dtype))
     return kernel
 
 

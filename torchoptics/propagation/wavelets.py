@@ -47,7 +47,7 @@ def fresnel_operator(planes: Planes, light: Light, *, inner_chirp: bool = True) 
     rate, axes = 0.5 / (wavelength * distance), len(planes.live)
     y, x = positions(planes.target, light.device)
     size = (planes.cell * (2 * rate.abs()) ** (axes / 2)).to(dtype)
-    factor = size * phasor(distance / wavelength - distance.sign() * axes / 8, dtype)
+    factor = size * phasor(light.carrier.detach() - distance.sign() * axes / 8, dtype)
     outer = (
         factor * _chirp(planes.target, rate, dtype) * _in_band(planes, (2 * rate * y, 2 * rate * x), dtype)
     )
@@ -70,7 +70,7 @@ def _wavelet(planes: Planes, squared: Tensor, light: Light, cycles: Tensor | flo
     else:
         real, imaginary = torch.ones_like(near), near
     detour = squared / (wavelength * (path + distance.abs()))  # Keeps its precision at any distance.
-    wave = phasor((distance / wavelength).frac() + sign * (detour - len(planes.live) / 8) + cycles, dtype)
+    wave = phasor(light.carrier.detach().frac() + sign * (detour - len(planes.live) / 8) + cycles, dtype)
     return wave * torch.complex(real, sign.to(dtype) * imaginary) * size.to(dtype)
 
 
