@@ -184,3 +184,17 @@ def test_strong_media_warn():
     volume = 4e-3 * torch.randn(40, 16, 16, generator=seeded())
     with pytest.warns(SamplingWarning, match="Rytov variance"):
         Rytov(Grid(16, 3e-6), 1e-6, 4e-4, volume, boundary="periodic")(torch.ones(16, 16))
+
+
+def test_the_second_order_phase_of_the_mean_green_function():
+    """Against the mean field of a small source, which takes its own route through the volume."""
+    grid, length = Grid((96, 95), 0.5e-6), 20e-6
+    layer = Rytov(grid, 1e-6, length, RandomVolume([2e-3, 3e-3], 2e-6, slices=12), equation="parabolic")
+    y, x = grid.coordinates()
+    source, places = torch.exp(-(y**2 + x**2) / 0.8e-6**2), [(48, 47), (51, 42)]
+    clear = layer(source, medium=torch.zeros(12, *grid.shape))[[48, 51], [47, 42]]
+    expected = (layer.mean(source, at=places).field / clear).angle()
+    a, b = [0, 0, 0], [[length, 0, 0], [length, 1.5e-6, -2.5e-6]]
+    found = (layer.mean_green(a, b).field / green_function(a, b, 1e-6, equation="parabolic")).angle()
+    assert_close(found, expected, rtol=0.05, atol=0)  # The source's own width makes 3 % off the axis.
+    assert_close(layer.mean_green(b, a).field, layer.mean_green(a, b).field)

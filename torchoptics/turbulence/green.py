@@ -184,6 +184,32 @@ class Rays:
         first, *others = self._factors(part, j)
         return first * others[0] if others else first
 
+    def twice_scattered(self, part: slice, strengths: Tensor, covariance: Tensor) -> Tensor:
+        """The mean (pairs, ...) of the light that two different slices scatter in turn, over `G₀`.
+
+        It is paraxial. Between slices `Δ` apart, light that must reach the target diffracts as over
+        `Δ (1 − Δ/L)`, about the ray.
+
+        Args:
+            part: Which pairs.
+            strengths: The RMS phase (pairs, ..., slices) that each slice gives the ray.
+            covariance: (..., lags, P, Q) at whole samples, in FFT order.
+        """
+        lattice, slices = Grid(covariance.shape[-2:], self.grid.spacing), strengths.shape[-1]
+        dz, *across = (self.b - self.a)[part].unsqueeze(-1).unbind(-2)
+        power, total = torch.fft.fft2(covariance, norm="forward"), strengths.new_zeros(())
+        for lag in range(1, covariance.shape[-3]):
+            share = (self.distance * lag / slices / dz.abs()).clamp(max=1)
+            zone = self.wavelength * dz.abs() * share * (1 - share)
+            rows, columns = (
+                phasor(f.flatten() * (share * step - zone * f.flatten() / 2), torch.float64)
+                for f, step in zip(_frequencies(lattice, dz.device), across, strict=True)
+            )
+            mean = ((rows @ power.select(-3, lag)) * columns).sum(-1)
+            pairs = (strengths[..., lag:] * strengths[..., :-lag]).sum(-1)
+            total = total - (pairs.movedim(0, -1) * mean).movedim(-1, 0)
+        return total + 0j * strengths[..., 0]
+
     def integral(self, part: slice, j: int, path: Tensor) -> Tensor:
         """What slice `j`, with the complex128 `path` (..., H, W), adds to `Φ₁` (..., pairs)."""
         first, *others = self._factors(part, j)

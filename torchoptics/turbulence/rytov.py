@@ -134,8 +134,8 @@ class Rytov(Passage):
     ) -> Means:
         """The means of `G` and `|G|²` over a random medium, as `green` and `mean` describe them.
 
-        Here the second-order term is the real one that conserves energy. Its phase is left out, which is
-        exact for independent slices in parabolic form.
+        The second-order term has the real part that conserves energy. Its phase, which comes from the
+        correlation between slices, is paraxial for either `equation`.
         """
         v = self._values(overrides)
         rays, moments = self._rays(v, source, target), self._moments(v, order)
@@ -143,13 +143,15 @@ class Rytov(Passage):
         forms = []
         for part in rays.parts(_CHUNK // len(slices)):
             weights = torch.stack([rays.weights(part, j) for j in slices], 1).unflatten(0, (-1, *lone))
-            pistons = (moments.piston * abs2(weights.sum((-2, -1), keepdim=True))).sum((-3, -2, -1))
-            forms.append((*moments.forms(weights), pistons))
-        square, power, piston = (
+            along = weights.sum((-2, -1), keepdim=True)
+            pistons = (moments.piston * abs2(along)).sum((-3, -2, -1))
+            twice = rays.twice_scattered(part, (along.imag * moments.gains)[..., 0, 0], moments.covariance)
+            forms.append((*moments.forms(weights), pistons, twice.imag))
+        square, power, piston, phase = (
             (joined := torch.cat(parts).movedim(0, -1)).reshape(joined.shape[:-1] + rays.clear.shape)
             for parts in zip(*forms, strict=True)
         )
-        exponent = square / 2 if order == 1 else -power / 2
+        exponent = square / 2 if order == 1 else 1j * phase - power / 2
         mean = rays.clear * torch.exp(exponent - piston / 2)
         return Means(mean, abs2(rays.clear) * torch.exp(2 * exponent.real + power))
 
