@@ -167,3 +167,14 @@ def test_mistakes_are_named():
         screen(torch.ones(3, 8, 8), draw=screen.sample(2))
     with pytest.warns(SamplingWarning, match="spacing"):
         screen(torch.ones(8, 8), wavelength=1e-7)
+
+
+def test_given_screens_are_judged_by_their_own_strength():
+    grid, field = Grid((33, 40), 0.05), torch.ones(33, 40)
+    mild, harsh = (PhaseScreen(grid, r0, 5e-7) for r0 in (0.1, 0.01))
+    harsh(field, draw=mild.sample(generator=seeded(), r0=0.3))
+    mild(field, draw=mild.sample(8, generator=seeded()))
+    with pytest.warns(SamplingWarning, match="r0 is 0.0[01]"):
+        mild(field, draw=harsh.sample(generator=seeded()))
+    with pytest.raises(TypeError, match=r"len\(field\)"):
+        mild.sample(field)

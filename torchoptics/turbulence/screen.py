@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core import random
+from ..core import modes, random
 from ..core.component import Layer
 from ..core.draws import Count, aligned, as_batch, ends_in, fresh_batch, wrong_draw
 from ..core.grid import Grid, as_grid
@@ -18,10 +18,11 @@ from ..core.random_field import RandomField
 from ..core.values import Values
 from .flow import frozen_flow
 from .quantities import INNER_SCALE, OUTER_SCALE, R0, checked
-from .von_karman import unit_psd
+from .von_karman import STRUCTURE, unit_psd
 
 _SCALES = ("outer_scale", "inner_scale")
 _STATISTICS = ("r0", *_SCALES)
+_SCATTER = 2.0  # The factor within which a screen's own steps are taken to tell of the layer's r0.
 
 
 def coarse_spacing(grid: Grid, r0: float) -> str:
@@ -105,7 +106,7 @@ class PhaseScreen(Layer):
     def sample(
         self, samples: Count = None, *, generator: torch.Generator | None = None, **overrides: Any
     ) -> Tensor:
-        """Screens (samples, H, W) in radians at the reference wavelength. G They are differentiable."""
+        """Screens (samples, H, W) in radians at the reference wavelength. They are differentiable."""
         v = self._reference_values(overrides)
         batch = as_batch(samples) or v.batch_shape(names=_STATISTICS)
         rank = len(v.batch_shape(names=_STATISTICS))
@@ -207,8 +208,22 @@ class PhaseScreen(Layer):
             screens = self._colour(v, noise)
         else:
             v, screens = self._screens(draw, overrides, field)
+        cycles = screens * (v.plane("reference_wavelength") / v.plane("wavelength") / math.tau).to(v.dtype)
+        if "r0" not in self._warned:
+            self._check_spacing(v, cycles if ends_in(draw, self.grid.shape) else None)
+        return phasor(cycles, v.dtype)
+
+    def _check_spacing(self, v: Values, cycles: Tensor | None) -> None:
+        """Screens that were made elsewhere may have any `r0`, so their own `cycles` tell it if they can."""
         ratio = v.nominal("wavelength") / v.nominal("reference_wavelength")
-        if problem := coarse_spacing(self.grid, float(np.min(v.nominal("r0") * ratio**1.2))):
+        r0 = float(np.min(v.nominal("r0") * ratio**1.2))
+        if cycles is not None and cycles.numel() and (seen := modes.read(cycles)) is not None:
+            strengths = [
+                np.square(math.tau * np.diff(seen, axis=axis)).mean((-2, -1)).max() / step ** (5 / 3)
+                for axis, step in zip((-2, -1), self.grid.spacing, strict=True)
+                if seen.shape[axis] > 1
+            ]
+            own = (max([1e-30, *map(float, strengths)]) / STRUCTURE) ** -0.6
+            r0 = r0 if r0 / _SCATTER < own < r0 * _SCATTER else own
+        if problem := coarse_spacing(self.grid, r0):
             self._warn("r0", problem)
-        cycles = v.plane("reference_wavelength") / v.plane("wavelength") / (2 * math.pi)
-        return phasor(screens * cycles.to(v.dtype), v.dtype)
