@@ -200,3 +200,9 @@ def test_with_its_halo_the_image_mode_has_the_photon_profile_on_rubins_pixels(an
     regions = [(r >= inner) & (r < outer) for inner, outer in itertools.pairwise(edges)]
     for region in [*regions, on_arms & (r > 5), ~on_arms & (r > 5)]:
         assert float(image[region].sum() / photons[region].sum()) == pytest.approx(1, abs=0.1)
+
+
+def test_round_off_leaves_no_negative_light():
+    image = torch.zeros(65, 70)
+    image[30, 30] = 1e8
+    assert rubin_spikes((65, 70), threshold=1e4)(image).min() >= 0

@@ -96,7 +96,8 @@ class SpiderSpikes(Layer):
         uses = [name for name in v.names() if name != "threshold"]
         transfer, moved = self._cached("transfer", v, lambda: self._transfer(v), uses)
         bright = self._bright(v, intensity)
-        return intensity - moved * bright + fourier_filter(bright, transfer, self._padded(), "zero")
+        arms = fourier_filter(bright, transfer, self._padded(), "zero")
+        return intensity - moved * bright + (arms - arms.detach().clamp(max=0))  # Round-off is not negative.
 
     def kernel(self, **overrides: Any) -> Tensor:
         """The image (..., 2M + 1, 2M + 1) of a bright pixel, where M is the frame's longer side.
