@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchoptics import inverse
 from torchoptics.core.atomic import atomic_path
+from torchoptics.inverse.data import refuse_clipped
 from torchoptics.io import read_image, read_yaml
 from torchoptics.pupils import zernike_order
 
@@ -70,9 +71,8 @@ def run(config: Config) -> None:
     _picture(folder / "figure.png", job, result, f"{name}: correlation {metrics['correlation']:.4f}")
     _write(folder / "metrics.json", json.dumps(metrics, indent=2))
     for key, value in metrics.items():
-        print(
-            f"{key:<22}{', '.join(f'{v:.4g}' if isinstance(v, float) else str(v) for v in np.ravel(value).tolist())}"
-        )
+        shown = (f"{v:.4g}" if isinstance(v, float) else str(v) for v in np.ravel(value).tolist())
+        print(f"{key:<22}{', '.join(shown)}")
     print(f"Wrote {', '.join(file for file in FILES if (folder / file).exists())} to {folder}")
     if not result.converged:
         warnings.warn("the residual was still falling at the last iteration. Raise iterations.", stacklevel=1)
@@ -88,9 +88,12 @@ def _job(config: Config) -> Job:
     level, progress = config["saturation"], config["progress"]
     if level is None and raw.dtype.kind in "iu" and raw.max() >= image.full_scale > 1:
         raise UserError(
-            f"{config['input']} is saturated: {int((raw == raw.max()).sum())} pixels are at {raw.max()}. Use a "
-            f"shorter exposure, or add saturation={raw.max()} to leave them out."
+            f"{config['input']} is saturated: {int((raw == raw.max()).sum())} pixels are at {raw.max()}. "
+            f"Use a shorter exposure, or add saturation={raw.max()} to leave them out."
         )
+    counts = torch.from_numpy(raw.astype(np.float32))
+    if level is None and offset and counts.max() > counts.min():  # So that the message is in raw counts.
+        refuse_clipped(counts, counts.dtype)
     options: dict[str, Any] = {
         "progress": sys.stderr.isatty() if progress is None else flag("progress", progress)
     }
@@ -100,7 +103,7 @@ def _job(config: Config) -> Job:
         options["iterations"] = whole_number("iterations", config["iterations"])
     if config["max_misfit"] is not None:
         options["max_misfit"] = config["max_misfit"]
-    return Job(config, image, torch.from_numpy(raw.astype(np.float32)) - offset, options)
+    return Job(config, image, counts - offset, options)
 
 
 def _settings(config: Any) -> Config | None:

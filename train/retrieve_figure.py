@@ -28,16 +28,18 @@ def draw(
     figure = Figure(figsize=(15, height + 3.6))
     split = 3.6 / (height + 3.6)
     figure.suptitle(title, y=0.99)
-    shape = (3, len(shown)) if len(shown) > 1 else (1, 3)
-    spec = {"left": 0.03, "right": 0.98, "top": 0.91, "bottom": split + 0.02, "wspace": 0.06, "hspace": 0.16}
-    cells = figure.subplots(*shape, squeeze=False, gridspec_kw=spec).reshape(3, -1)
-    for column, plane in zip(cells.T, shown, strict=True):
-        _compare(column, measured[plane], fit[plane])
-        column[0].set_title(
-            f"plane {plane}" + ("" if fitted is None or plane in fitted else ", held out"), size=10
-        )
-    for axes, name in zip(cells[:, 0], ("Data", "Fit", "Data − fit"), strict=True):
-        axes.set_ylabel(name)
+    # One set of axes holds all the tiles, which is much quicker to draw than one for each.
+    sheet = figure.add_axes((0.02, split + 0.01, 0.96, 0.94 - split))
+    tall = fit.shape[1] / fit.shape[2]
+    for column, plane in enumerate(shown):
+        held_out = "" if fitted is None or plane in fitted else " (held out)"
+        for row, (name, tile, style) in enumerate(_tiles(measured[plane], fit[plane])):
+            left, top = (column * 1.06, row * (tall + 0.16)) if len(shown) > 1 else (row * 1.06, 0)
+            sheet.imshow(tile, extent=(left, left + 1, top + tall, top), interpolation="nearest", **style)
+            label = f"Plane {plane}{held_out}" if row == 0 and len(fit) > 1 else name
+            sheet.text(left + 0.5, top - 0.03, label, ha="center", size=10)
+    sheet.set(xlim=(0, left + 1), ylim=(top + tall, -0.1))
+    sheet.set_axis_off()
     spec = {"left": 0.055, "right": 0.98, "top": split - 0.04, "bottom": 0.06, "wspace": 0.6}
     _answer(
         figure.subplots(1, 3 + isinstance(result, inverse.WavefrontResult), gridspec_kw=spec), result, grid
@@ -45,16 +47,19 @@ def draw(
     return figure
 
 
-def _compare(column: Any, measured: np.ndarray, fit: np.ndarray) -> None:
-    """Data and fit share a square-root scale."""
-    scale, left = PowerNorm(0.5, measured.min(), measured.max()), measured - fit
+def _tiles(measured: np.ndarray, fit: np.ndarray) -> list[tuple[str, np.ndarray, dict[str, Any]]]:
+    """Data and fit share a square-root scale. The residual's limits are a share of the data's range."""
+    bright, left = {"cmap": "magma", "norm": PowerNorm(0.5, measured.min(), measured.max())}, measured - fit
     limit = float(np.abs(left).max())
-    column[0].imshow(measured, cmap="magma", norm=scale, interpolation="nearest")
-    column[1].imshow(fit, cmap="magma", norm=scale, interpolation="nearest")
-    column[2].imshow(left, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest")
-    column[2].set_title(f"±{limit / max(np.ptp(measured), 1e-30):.1%} of the range", size=9)
-    for axes in column:
-        axes.set(xticks=[], yticks=[])
+    return [
+        ("Data", measured, bright),
+        ("Fit", fit, bright),
+        (
+            f"Data − fit, ±{limit / max(np.ptp(measured), 1e-30):.1%}",
+            left,
+            {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit},
+        ),
+    ]
 
 
 def _answer(row: Any, result: inverse.Result, grid: Grid | None) -> None:

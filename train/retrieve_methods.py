@@ -54,7 +54,7 @@ class Job:
         if self.counts.ndim != rank:
             wanted = "one image" if rank == 2 else "one stack of planes"
             raise UserError(
-                f"method={self.config['method']} takes {wanted}, but the input has shape {self.image.data.shape}."
+                f"method={self.config['method']} takes {wanted}, not shape {self.image.data.shape}."
             )
         return self.counts
 
@@ -117,7 +117,7 @@ def _ptychography(job: Job) -> inverse.Result:
     directions = np.asarray(read_table(listed).data if isinstance(listed, str) else listed, dtype=float)
     if directions.shape != (len(job.data(3)), 2):
         raise UserError(
-            f"directions must have a y and an x for each of {len(job.counts)} images, got shape {directions.shape}."
+            f"directions needs a y and an x for each of {len(job.counts)} images, got shape {directions.shape}."
         )
     factor = job.config["upsampling"]
     if factor is None:

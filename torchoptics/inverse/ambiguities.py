@@ -8,7 +8,7 @@ from torch import Tensor
 from ..core.inputs import as_field
 from ..core.numeric import abs2, phasor
 from ..core.zoom import Axis, plan_zoom
-from .operators import PLANE, unit
+from .operators import PLANE, brightest, unit
 
 
 def _pair(estimate: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
@@ -21,7 +21,7 @@ def _pair(estimate: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _peak(image: Tensor) -> list[Tensor]:
-    return [i.double() for i in torch.unravel_index(image.abs().flatten(-2).argmax(-1), image.shape[-2:])]
+    return [i.double() for i in brightest(image.abs())]
 
 
 def _shifted(estimate: Tensor, truth: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ def checked(
         raise ValueError(f"Plane {dark.nonzero()[0].tolist()} of the measurement is all zero. Leave it out.")
     if saturation is None:
         for problem in values.reshape(top.numel(), -1, *values.shape[-2:]):
-            _refuse_clipped(problem, measured.dtype)
+            refuse_clipped(problem, measured.dtype)
     valid = values < (torch.inf if saturation is None else saturation)
     if (lost := valid.reshape(*batch, -1).float().mean(-1) < 0.5).any():
         raise ValueError(
@@ -71,7 +71,7 @@ def checked(
     return Data(values, valid, batch)
 
 
-def _refuse_clipped(planes: Tensor, stored: torch.dtype) -> None:
+def refuse_clipped(planes: Tensor, stored: torch.dtype) -> None:
     """Clipping shows as a camera's full scale, or as a plateau at the largest value."""
     top = float(planes.max())
     at_top = planes == top

@@ -184,7 +184,8 @@ def _given(distance: Any, data: Data, rings: _Rings, run: Run) -> Tensor:
     if wrong.any():
         run.fail(
             wrong,
-            f"was given distance={float(z[wrong][0]):g} m, but the fringes match {float(found[wrong][0]):.4g} m",
+            f"was given distance={float(z[wrong][0]):g} m, but the fringes match "
+            f"{float(found[wrong][0]):.4g} m",
             "Check the distance, the wavelength, the pixel size and contrast, or autofocus with search=.",
         )
     return z

@@ -43,8 +43,8 @@ def minimise(
 ) -> list[Tensor]:
     """Lower `objective(*unknowns)`, which is of shape `batch` and not negative.
 
-    The unknowns start with the dimensions `batch`, which may be flattened. An iteration is one evaluation: each problem takes its
-    step, or shortens it. `first_step` bounds the length of the first.
+    The unknowns start with the dimensions `batch`, which may be flattened. An iteration is one evaluation:
+    each problem takes its step, or shortens it. `first_step` bounds the length of the first.
     """
     problems = math.prod(batch)
     parts = [(torch.view_as_real(t.resolve_conj()) if t.is_complex() else t).detach() for t in start]

@@ -34,3 +34,9 @@ def adjoint_of(layer: Model, like: Tensor) -> Model:
 def unit(field: Tensor) -> Tensor:
     """The phase factor of a field, and 1 where it is zero."""
     return torch.where(field == 0, 1, field.sgn())
+
+
+def brightest(image: Tensor) -> tuple[Tensor, Tensor]:
+    """The row and column of the largest value. `torch.unravel_index` takes a second to load."""
+    index = image.flatten(-2).argmax(-1)
+    return index // image.shape[-1], index % image.shape[-1]

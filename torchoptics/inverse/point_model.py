@@ -106,7 +106,7 @@ class PointModel:
         image = abs2(self.zoom(pupils))
         if blur is not None:
             exponent = -2 * math.pi**2 * blur[:, None, None, None] ** 2 * self.filter.squared
-            image = self.filter(image, exponent.clamp(min=-20).exp())
+            image = self.filter(image, exponent.to(image.dtype).clamp(min=-15).exp())
         return self.means[0] @ image @ self.means[1].T if self.means else image
 
     def refocus(self) -> Tensor:

@@ -67,7 +67,7 @@ def hybrid_input_output(
     beta: float = 0.9,
     **options: Unpack[StartOptions],
 ) -> Result:
-    """As `error_reduction`, but where `M x` breaks the constraint, `x ← x − β M x`. This escapes stagnation."""
+    """As `error_reduction`, but where `M x` breaks the constraint, `x ← x − β M x`. It stagnates less."""
     beta = number("beta", beta, POSITIVE)
 
     def update(x: Tensor, fitted: Tensor, project: Projection) -> Tensor:

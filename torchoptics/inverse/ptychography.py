@@ -66,7 +66,7 @@ class _Looks:
             orders = centred(self.small[i], tilt.device).unsqueeze(1 - i) - (tilt * radius).detach().round()
             indices.append((orders.long() + self.large[i] // 2) % self.large[i])
             points.append(orders / radius + tilt)
-            cell.append(1 / radius)
+            cell.append(1 / radius if source.edge is None else source.edge[..., None].clamp(max=1 / radius))
         samples = optics.pupil(points[0], points[1], (cell[0], cell[1]))
         self.index = (indices[0] * self.large[1] + indices[1]).to(images.device)
         self.known = samples.field(band.wavelength, images.dtype).detach().to(images.device)

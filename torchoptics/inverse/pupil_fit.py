@@ -10,7 +10,7 @@ from ..core.grid import centred
 from ..core.quantity import NON_NEGATIVE, number
 from ..pupils.zernike import zernike_stack
 from .data import Data
-from .operators import PLANE
+from .operators import PLANE, brightest
 from .point_model import Objective, PointModel
 
 # Intensities below this share of the peak are weighted alike, as stray light limits them and not photons.
@@ -23,7 +23,7 @@ class Spot:
     def __init__(self, data: Data, chosen: Tensor, shape: tuple[int, int]) -> None:
         values = data.values.reshape(-1, *data.values.shape[-3:])[:, chosen]
         smooth = avg_pool2d(values.mean(1, keepdim=True), 5, 1, 2, count_include_pad=False)
-        peak = torch.stack(torch.unravel_index(smooth.flatten(1).argmax(1), values.shape[-2:]), -1)
+        peak = torch.stack(brightest(smooth[:, 0]), -1)
         size, self.shape = peak.new_tensor(shape), shape
         self.corner = torch.minimum(
             (peak - size // 2).clamp(min=0), peak.new_tensor(values.shape[-2:]) - size

@@ -94,7 +94,7 @@ class Unrolled(nn.Module):
 def _difference(output: Tensor, measurement: Tensor) -> Tensor:
     if output.shape != measurement.shape:
         raise ValueError(
-            f"The layer gives shape {tuple(output.shape)}, but the measurement has {tuple(measurement.shape)}."
+            f"The layer gives shape {tuple(output.shape)}, but the data have {tuple(measurement.shape)}."
         )
     if measurement.is_complex() or not output.is_complex():
         return output - measurement
