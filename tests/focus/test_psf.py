@@ -343,3 +343,10 @@ def test_shapes():
 def test_bad_input(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_degrees_and_micrometres_are_refused():
+    with pytest.raises(ValueError, match=r"polar=90 .*units.deg"):
+        Dipole(90, 45)
+    with pytest.raises(ValueError, match=r"spacing=0.065 .*in metres"):
+        FocusPSF(Grid(9, 0.065), 600e-9, 0.9)

@@ -206,3 +206,10 @@ def test_round_off_leaves_no_negative_light():
     image = torch.zeros(65, 70)
     image[30, 30] = 1e8
     assert rubin_spikes((65, 70), threshold=1e4)(image).min() >= 0
+
+
+def test_degrees_and_arcseconds_are_refused():
+    with pytest.raises(ValueError, match=r"units.arcsec"):
+        rubin_spikes(Grid(8, 0.2))
+    with pytest.raises(ValueError, match=r"azimuth=45 .*units.deg"):
+        rubin_spikes(8, azimuth=45, altitude=1.0, exposure=30.0)

@@ -171,3 +171,8 @@ def test_single_precision_gradients_survive_the_carrier_of_a_long_path(kind, nam
         loss(call(beam(grid, 0.02).to(dtype), draw=draw, **{name: value})).sum().backward()
         slopes.append(float(value.grad))
     assert slopes[0] == pytest.approx(slopes[1], rel=1e-3)
+
+
+def test_an_index_in_place_of_a_contrast_is_refused():
+    with pytest.raises(ValueError, match="less medium_index"):
+        SplitStep(Grid(8, 2e-7), 520e-9, 5e-6, torch.full((4, 8, 8), 1.36), medium_index=1.33)

@@ -5,6 +5,7 @@ Fields are held in the circular basis `(x ± iy)/√2` and z, where each such st
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -18,6 +19,8 @@ Harmonics = dict[int, Tensor]
 """The function `Σ f_m(ρ) exp(imφ)`, as `{m: f_m}`."""
 
 _HALF = math.sqrt(0.5)
+# Two turns leave a fit room to wander, and catch most angles in degrees.
+_TURNS = replace(ANGLE, at_least=-13, at_most=13, hint="Angles are in radians: write 90 * units.deg.")
 # The amplitudes of the two circular states, and how often each turns against the azimuth.
 _BEAMS: dict[str, tuple[complex, complex, int]] = {
     "circular": (1, 0, 0),
@@ -103,8 +106,8 @@ class Dipole(Polarization):
 
     def __init__(self, polar: Value = math.pi / 2, azimuth: Value = 0.0) -> None:
         super().__init__()
-        self._declare("polar", polar, ANGLE)
-        self._declare("azimuth", azimuth, ANGLE)
+        self._declare("polar", polar, _TURNS)
+        self._declare("azimuth", azimuth, _TURNS)
 
     def _channels(self, v: Values, bend: Bend) -> list[Harmonics]:
         polar = v["polar"].unsqueeze(-1)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core.component import Layer, PartOf
 from ..core.grid import Grid, as_grid
 from ..core.limits import check_array
-from ..core.quantity import INDEX, NA, WAVELENGTH, Held, Quantity, Value, choice, count
+from ..core.quantity import INDEX, NA, WAVELENGTH, Held, Quantity, Value, choice, count, number
 from ..core.values import Values
 from ..core.zoom import Axis
 from ..pupils.pupil import Pupil
@@ -96,6 +96,7 @@ class FocusPSF(Layer):
     ) -> None:
         super().__init__()
         self.grid = as_grid(grid)
+        number("The grid's spacing", max(self.grid.spacing), Quantity("m", at_most=1e-2, hint=_IN_METRES))
         self._declare("wavelength", wavelength, WAVELENGTH)
         self._declare("na", na, NA)
         self._declare("immersion_index", immersion_index, INDEX)

@@ -23,6 +23,7 @@ from .rotation import EXPOSURE, Pointing, nominal_rotation, track
 _CORE_RADIUS = Quantity(
     "rad", above=0, at_most=1e-2, hint="It is an angle in radians, not pixels: about λ/D, such as 1e-7."
 )
+_PIXEL = Quantity("rad", at_most=1e-2, hint="Write 0.2 * torchoptics.units.arcsec for 0.2 arcseconds.")
 
 
 class SpiderSpikes(Layer):
@@ -72,6 +73,7 @@ class SpiderSpikes(Layer):
     ) -> None:
         super().__init__()
         self.grid = as_grid(grid)
+        number("The grid's spacing", max(self.grid.spacing), _PIXEL)
         self._declare("wavelength", wavelength, WAVELENGTH)
         self._declare("core_radius", core_radius, _CORE_RADIUS)
         self._declare("halo", halo, FRACTION)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core import modes
 from ..core.component import Component
-from ..core.quantity import ANGLE, Quantity, Value
+from ..core.quantity import Quantity, Value
 from ..core.values import Values
 
 EARTH_RATE = 7.292115e-5
@@ -68,7 +68,7 @@ class Pointing(Component):
         super().__init__()
         right = math.pi / 2 + _ZENITH
         self._declare("latitude", latitude, Quantity("rad", at_least=-right, at_most=right, hint=_RADIANS))
-        self._declare("azimuth", azimuth, ANGLE)
+        self._declare("azimuth", azimuth, Quantity("rad", at_least=-13, at_most=13, hint=_RADIANS))
         self._declare("altitude", altitude, Quantity("rad", at_least=0, at_most=right, hint=_RADIANS))
         self._values().batch_shape()
 

@@ -125,7 +125,8 @@ class Volume(Sliced):
 
     def __init__(self, contrast: Value) -> None:
         super().__init__()
-        self._declare("contrast", contrast, Quantity(axes=3, typical=1e-3))
+        hint = "It is the index less medium_index: 0.03 for a cell of 1.36 in water."
+        self._declare("contrast", contrast, Quantity(at_least=-1, at_most=1, axes=3, typical=1e-3, hint=hint))
 
     def _count(self, v: Values) -> int:
         return v["contrast"].shape[-3]
