@@ -67,10 +67,10 @@ def test_the_frozen_optimum_is_the_top_singular_value():
 
 def test_the_mean_field_kernel_holds_only_in_very_weak_turbulence():
     air = Turbulence([1e-18, 1e-14], outer_scale=0.5)
-    full, mean = (
-        optimal_apodization(GRID, **LINK, **DISCS, medium=air, kernel=k).fraction
-        for k in ("ensemble", "mean_field")
-    )
+    full = optimal_apodization(GRID, **LINK, **DISCS, medium=air).fraction
+    with pytest.warns(SamplingWarning, match="drops the scattered light, here 99%"):
+        mean = optimal_apodization(GRID, **LINK, **DISCS, medium=air, kernel="mean_field").fraction
+    optimal_apodization(GRID, **LINK, **DISCS, medium=Turbulence(1e-18, outer_scale=0.5), kernel="mean_field")
     variance = 0.0863 * 0.5 ** (5 / 3) * 0.4234 * (2 * math.pi / 1e-6) ** 2 * 1e-14 * 1e3
     assert float(mean[1] / mean[0]) == pytest.approx(math.exp(-variance), rel=0.01)
     assert float(full[0] - mean[0]) == pytest.approx(0, abs=1e-3) and full[1] > 10 * mean[1]

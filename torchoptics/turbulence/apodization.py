@@ -91,6 +91,11 @@ def optimal_apodization(
         loss = torch.exp(
             -((2 * math.pi / v.plane("wavelength")) ** 2) * scatterer._ray_variance(inner, link._slab(v))
         )
+        if (kept := float(_host(loss).min())) < 0.9:
+            _warn(
+                f'kernel="mean_field" drops the scattered light, here {1 - kept:.0%} of it all, and the '
+                'fraction is short by up to as much. Use kernel="ensemble".'
+            )
     coverage = disc_coverage(grid, a)
     with torch.no_grad():
         root = coverage.sqrt()
