@@ -61,12 +61,23 @@ def test_gradients_are_finite_at_the_cutoff(evanescent, distance):
 def test_it_is_right_until_it_warns_and_the_padding_it_names_mends_it(spacing):
     grid = Grid((32, 35), spacing)
     field, farthest = speckle(grid), max((64 * spacing / 8) ** 2, 32 * spacing**2) / RED
-    near, far = 0.99 * farthest, 5 * farthest
+    near, far = 0.99 * farthest, 20 * farthest
     assert error(AngularSpectrum(grid, RED, near)(field), direct_sum(field, grid, grid, RED, near)) < 1e-3
     exact = RayleighSommerfeld(grid, RED, far)(field)
-    with pytest.warns(SamplingWarning, match="padding=5"):
+    with pytest.warns(SamplingWarning, match="padding=10"):
         assert error(AngularSpectrum(grid, RED, far)(field), exact) > 1e-3
-    assert error(AngularSpectrum(grid, RED, far, padding=5)(field), exact) < 1e-3
+    assert error(AngularSpectrum(grid, RED, far, padding=10)(field), exact) < 1e-3
+
+
+@pytest.mark.parametrize("output", [None, Grid((20, 17), 1.5e-5, (0, 3e-5))])
+@pytest.mark.parametrize("critical_distances", [1.5, -2])
+def test_light_that_crosses_the_whole_window_arrives(output, critical_distances):
+    grid, distance = Grid((66, 65), 5e-6), critical_distances * 130 * 5e-6**2 / RED
+    field, output = torch.ones(grid.shape), output or grid
+    corner = Grid(3, output.spacing, [float(c.min()) + output.spacing[0] for c in output.coordinates()])
+    actual = AngularSpectrum(grid, RED, distance, output_grid=output)(field)[:3, :3]
+    # The two treat a hard edge's light at the Nyquist frequency differently, by a few parts in a thousand.
+    assert error(actual, direct_sum(field, grid, corner, RED, distance)) < 5e-3
 
 
 def test_a_beam_that_leaves_the_window_does_not_come_back():

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..core.grid import Grid
 from ..core.limits import check_array
-from ..core.padding import Boundary, padded_shape
+from ..core.padding import Boundary, fast_length, padded_shape
 from ..core.quantity import Value, choice
 from ..core.values import Values
-from .planes import Planes
-from .propagator import Propagator
+from .planes import Planes, Span
+from .propagator import Propagator, nominal_light
 from .routes import Builder
-from .spectrum import Band, plane_wave_operator, whole_band
+from .spectrum import TAPER_REACH, Band, plane_wave_operator, whole_band
 
 # The band limit is tapered over a Fresnel zone, √(λz), which must stay below this share of the padded width.
 _WIDEST_ZONE = 1 / 8
@@ -34,7 +34,7 @@ class AngularSpectrum(Propagator):
         medium_index: The refractive index `n`.
         boundary: What surrounds the window: "zero", "edge" or "periodic".
         padding: The least factor by which each side is extended. With a wider output, it multiplies the mean
-            of the two windows.
+            of the two windows. From 2 on, with zero edges, long distances add room for the taper.
         evanescent: "drop" removes evanescent waves; "decay" damps them, in either direction.
 
     >>> import torch
@@ -78,8 +78,22 @@ class AngularSpectrum(Propagator):
             bands.append(whole_band(samples, (span.low + span.high) / 2))
         return bands[0], bands[1]
 
+    def _widened(self, band: Band, span: Span, area: float) -> Band:
+        """Move the taper past the longest way from the input to the output, for a largest `λz` of `area`."""
+        if band.walk is None or self.boundary != "zero" or self.padding < 2 or math.isnan(area):
+            return band
+        walk = min(area / (2 * span.step) + abs(band.walk), (span.width + span.high - span.low) / 2)
+        zone = min(math.sqrt(area), _WIDEST_ZONE * band.samples * span.step)
+        samples = math.ceil(2 * (walk + TAPER_REACH * zone) / span.step - 1e-6)
+        if samples <= band.samples:
+            return band
+        return whole_band(fast_length(samples) if self.output_grid == self.grid else samples | 1, band.walk)
+
     def _prepare(self, v: Values, planes: Planes) -> Builder:
-        bands = self._bands(planes)
+        v.batch_shape()
+        area = float(abs(np.multiply(*nominal_light(v))).max())
+        y, x = (self._widened(*axis, area) for axis in zip(self._bands(planes), planes.spans, strict=True))
+        bands = y, x
         size = tuple(max(band.samples, n) for band, n in zip(bands, self.output_grid.shape, strict=True))
         fix = "Use a smaller grid, batch or padding (FreeSpace needs less for a wide output_grid)"
         check_array("The transfer function", v.batch_shape() + size, fix)
