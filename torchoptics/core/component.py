@@ -178,7 +178,9 @@ class Component(PreciseModule):
         shown = {k: x for k, x in vars(self).items() if not k.startswith("_") and k != "training"}
         shown |= {k: x for k, x in (self._parameters | self._buffers).items() if k in self._quantities}
         return ", ".join(
-            f"{name}=<{'×'.join(map(str, x.shape)) or 1} values>" if hasattr(x, "shape") else f"{name}={x!r}"
+            f"{name}=<{'×'.join(map(str, x.shape)) or 1} values>"
+            if isinstance(x, Tensor | np.ndarray)
+            else f"{name}={x!r}"
             for name, x in shown.items()
             if x is not None
         )
