@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.propagation.exact import error, gaussian, gaussian_beam, paraxial_beam, speckle
 from torchoptics import Grid
-from torchoptics.propagation import FreeSpace
+from torchoptics.propagation import FreeSpace, Fresnel
 
 RED = 633e-9
 
@@ -107,6 +107,31 @@ def test_values_hidden_from_the_host_give_the_right_field_or_nan(distance):
     for actual, z in zip(inside, distances.tolist(), strict=False):
         assert error(actual, paraxial_beam(output, 8e-5, RED, z)) < 2e-4
     assert outside.isnan().all()
+
+
+@pytest.mark.parametrize("planned", [1e-4, 3.0])
+@pytest.mark.parametrize(("kind", "output"), [(FreeSpace, None), (Fresnel, Grid((9, 12), 6e-5))])
+def test_hidden_distances_of_any_size_work_where_two_routes_cover_them(kind, output, planned):
+    grid, distances = (
+        Grid((32, 35), 2e-5),
+        torch.tensor([0.0, -0.004, 0.03, 0.1, -900.0], dtype=torch.float64),
+    )
+    layer, field = kind(grid, RED, planned, output_grid=output), gaussian(grid, 8e-5)
+    fields = torch.vmap(lambda z: layer(field, distance=z))(distances)
+    for actual, z in zip(fields, distances.tolist(), strict=True):
+        assert error(actual, paraxial_beam(output or grid, 8e-5, RED, z)) < 2e-4
+    slopes = torch.vmap(torch.func.grad(lambda z: layer(field, distance=z).real.sum()))(distances)
+    assert slopes.isfinite().all()
+
+
+def test_a_layer_can_be_built_from_simulated_tensors():
+    with torch._subclasses.FakeTensorMode(), torch.no_grad():
+        layer = FreeSpace(Grid(16, 1e-5), torch.tensor(RED), torch.tensor(2.0), output_grid=Grid(8, 1e-3))
+        assert layer(torch.empty(16, 16)).shape == (8, 8)
+
+
+def test_printing_a_layer_shows_its_grid():
+    assert "spacing=(1e-05, 1e-05)" in repr(FreeSpace(Grid(16, 1e-5), RED, 1.0))
 
 
 def test_no_distance_leaves_the_field_as_it_is():

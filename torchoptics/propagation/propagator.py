@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from .routes import Builder, Route, prepare
 # How far values that the host cannot read may be from those it last saw, as factors.
 _DISTANCE_DRIFT = 2.0
 _WAVELENGTH_DRIFT = 1.25
+# Stands in for a wavelength that has never had a value, as in a layer built from simulated tensors.
+_UNKNOWN_WAVELENGTH = 5e-7
 
 
 def nominal_light(v: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -28,6 +31,12 @@ def nominal_light(v: Values) -> tuple[np.ndarray, np.ndarray]:
     wavelength, distance = v.nominal("wavelength") / v.nominal("medium_index"), v.nominal("distance")
     wavelength, distance = np.broadcast_arrays(wavelength, distance)
     return wavelength, distance
+
+
+def _share(builder: Builder, light: Light, member: Tensor, wavelength: float, distance: float) -> Operator:
+    """A route for its members of a batch, and zero for the others, which take values that suit it."""
+    safe = light.wavelength.where(member, wavelength), light.distance.where(member, distance)
+    return Chain((builder(Light(*safe, light.dtype)), Multiply(member)))
 
 
 class Propagator(Layer):
@@ -110,37 +119,60 @@ class RoutedPropagator(Propagator):
         if len(builders) == 1:
             return builders[chosen[0]]
 
-        def share(light: Light, route: Route) -> Operator:
-            """The route for its members, and zero for the others, which take a member's values."""
-            member = torch.tensor(groups[route].reshape(*batch, 1, 1)).to(light.device, non_blocking=True)
-            w, z = lights[groups[route]][0].tolist()
-            safe = Light(light.wavelength.where(member, w), light.distance.where(member, z), light.dtype)
-            return Chain((builders[route](safe), Multiply(member)))
+        def operator(light: Light) -> Operator:
+            terms = []
+            for route, group in groups.items():
+                member = torch.tensor(group.reshape(*batch, 1, 1)).to(light.device, non_blocking=True)
+                terms.append(_share(builders[route], light, member, *lights[group][0].tolist()))
+            return Sum(tuple(terms))
 
-        return lambda light: Sum(tuple(share(light, route) for route in builders))
+        return operator
 
     def _prepare_unseen(
         self, planes: Planes, wavelength: np.ndarray, distance: np.ndarray, batch: tuple[int, ...]
     ) -> Builder:
-        """One route for a range about the values last seen, with NaN for any that have left the range."""
-        shortest, longest = wavelength.min() / _WAVELENGTH_DRIFT, wavelength.max() * _WAVELENGTH_DRIFT
-        nearest, farthest = abs(distance).min() / _DISTANCE_DRIFT, abs(distance).max() * _DISTANCE_DRIFT
-        sampled = float(planes.sampled_distance(shortest))
-        if nearest < sampled < math.inf:
-            farthest = max(farthest, sampled)
-        corners = list(itertools.product((shortest, longest), (nearest, farthest, -nearest, -farthest)))
-        routes = {self._route(planes, *corner) for corner in corners} if nearest >= sampled else set()
-        route = self._always_valid
-        if routes and self._always_valid not in routes:
-            route = next(r for r in ("series", "convolution", "fresnel", "fraunhofer") if r in routes)
-        elif nearest < sampled:
-            nearest, farthest = 0.0, farthest if planes.live else math.inf
-            corners.append((shortest, 0.0))
-        builder = prepare(route, planes, np.array(corners), batch)
+        """Routes for ranges about the values last seen, with NaN for any that have left them."""
+        wavelength, distance = np.nan_to_num(wavelength, nan=_UNKNOWN_WAVELENGTH), np.nan_to_num(distance)
+        colours = wavelength.min() / _WAVELENGTH_DRIFT, wavelength.max() * _WAVELENGTH_DRIFT
+        stretches = self._stretches(planes, colours, abs(distance))
+
+        def plan(route: Route, nearest: float, farthest: float) -> Builder:
+            ends = [z for z in (nearest, farthest, -nearest, -farthest) if math.isfinite(z)]
+            return prepare(route, planes, np.array(list(itertools.product(colours, ends))), batch)
+
+        builders = [plan(*stretch) for stretch in stretches]
 
         def guarded(light: Light) -> Operator:
             w, z = light.wavelength, light.distance.abs()
-            inside = (w >= shortest) & (w <= longest) & (z >= nearest) & (z <= farthest)
-            return Chain((builder(light), Multiply(inside.to(light.dtype).where(inside, math.nan))))
+            inside = (w >= colours[0]) & (w <= colours[1]) & (z >= stretches[0][1]) & (z < stretches[-1][2])
+            terms = (
+                _share(builder, light, (z >= nearest) & (z < farthest), colours[0], nearest)
+                for builder, (_, nearest, farthest) in zip(builders, stretches, strict=True)
+            )
+            whole = builders[0](light) if len(builders) == 1 else Sum(tuple(terms))
+            return Chain((whole, Multiply(inside.to(light.dtype).where(inside, math.nan))))
 
         return guarded
+
+    def _stretches(
+        self, planes: Planes, colours: tuple[float, float], distance: np.ndarray
+    ) -> list[tuple[Route, float, float]]:
+        """Routes, each with its nearest and farthest distance: for all distances if two cheap ones do."""
+        sampled = float(planes.sampled_distance(colours[0]))
+        if not planes.live:
+            return [(self._always_valid, 0.0, math.inf)]
+
+        def common_route(distances: Iterable[float]) -> Route:
+            routes = {self._route(planes, *light) for light in itertools.product(colours, distances)}
+            if self._always_valid in routes:
+                return self._always_valid
+            return next(r for r in ("series", "convolution", "fresnel", "fraunhofer") if r in routes)
+
+        if planes.same_spacing and self._always_valid == "plane_waves":
+            return [("plane_waves", 0.0, sampled), ("convolution", sampled, math.inf)]
+        if self._always_valid == "paraxial_plane_waves" and common_route([2 * sampled]) == "fresnel":
+            return [("paraxial_plane_waves", 0.0, sampled), ("fresnel", sampled, math.inf)]
+        nearest, farthest = distance.min() / _DISTANCE_DRIFT, distance.max() * _DISTANCE_DRIFT * (1 + 1e-9)
+        if nearest < sampled:
+            return [(self._always_valid, 0.0, max(farthest, sampled))]
+        return [(common_route([nearest, farthest]), nearest, farthest)]
