@@ -117,7 +117,7 @@ def _ptychography(job: Job) -> inverse.Result:
     directions = np.asarray(read_table(listed).data if isinstance(listed, str) else listed, dtype=float)
     if directions.shape != (len(job.data(3)), 2):
         raise UserError(
-            f"directions needs a y and an x for each of {len(job.counts)} images, got shape {directions.shape}."
+            f"directions needs y and x for each of {len(job.counts)} images, got shape {directions.shape}."
         )
     factor = job.config["upsampling"]
     if factor is None:
@@ -149,7 +149,7 @@ def _gradient(job: Job) -> inverse.Result:
         raise UserError(f"unknown must be real (an intensity) or complex (a field), got {unknown!r}.")
     level = job.counts.abs().mean()
     start = (level if unknown == "real" else level.sqrt() + 0j).expand(job.grid.shape)
-    loss = job.config["likelihood"] or "amplitude"
+    loss: Any = job.config["likelihood"] or "amplitude"
     return inverse.gradient_solve(layer, job.counts, start, loss=loss, **job.given("total_variation"))
 
 

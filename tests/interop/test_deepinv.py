@@ -25,20 +25,26 @@ def test_deepinv_finds_the_adjoint_right(layer, dtype):
     assert abs(deepinv_physics(layer).adjointness_test(torch.randn(2, 1, *GRID.shape, dtype=dtype))) < 1e-10
 
 
-def test_a_deepinv_solver_deblurs():
-    truth = torch.nn.functional.pad(torch.ones(1, 1, 10, 11), (10, 10, 7, 7))
-    physics = deepinv_physics(Microscope(GRID, 520e-9, 0.8), noise_model=deepinv.physics.GaussianNoise(1e-3))
+def test_deepinv_solvers_reach_the_least_squares_solution():
+    scope, truth = (
+        Microscope(GRID, 520e-9, 0.8),
+        torch.nn.functional.pad(torch.ones(1, 1, 10, 11), (10, 10, 7, 7)),
+    )
+    physics = deepinv_physics(scope, noise_model=deepinv.physics.GaussianNoise(1e-3), tol=1e-6)
     torch.manual_seed(0)
-    image = physics(truth)
+    image, identity = physics(truth), torch.eye(truth.numel())
+    transposed = scope(identity.reshape(-1, *GRID.shape)).flatten(1)
+    exact = torch.linalg.solve(transposed @ transposed.T + 0.03 * identity, transposed @ image.flatten())
     solver = deepinv.optim.optim_builder(
         "PGD",
-        prior=deepinv.optim.TVPrior(n_it_max=5),
+        prior=deepinv.optim.Tikhonov(),
         data_fidelity=deepinv.optim.L2(),
-        params_algo={"stepsize": 1.0, "lambda": 1e-3},
-        max_iter=200,
+        params_algo={"stepsize": 1.0, "lambda": 0.03},
+        max_iter=300,
     )
-    assert (solver(image, physics) - truth).norm() < (image - truth).norm() / 2
-    assert (physics.prox_l2(image, image, 300.0) - truth).norm() < (image - truth).norm() * 0.7
+    for estimate in (solver(image, physics), physics.prox_l2(0 * image, image, 1 / 0.03)):
+        assert (estimate.flatten() - exact).norm() < 1e-3 * exact.norm()
+        assert (estimate - truth).norm() < (image - truth).norm()
 
 
 def test_a_nonlinear_layer_trains_takes_overrides_and_copies():

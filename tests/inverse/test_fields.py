@@ -122,7 +122,7 @@ def test_total_variation_deblurs_through_an_instrument_with_a_detector():
         inverse.gradient_solve(
             scope, image, image, total_variation=weight, batch_dims=1, iterations=100
         ).estimate
-        for weight in (0, 5e-3)
+        for weight in (0, 2e-2)
     )
     assert (smooth - truth).norm() < min((plain - truth).norm(), (image - truth).norm()) / 2
 

@@ -79,7 +79,7 @@ class Masks:
         self.inside, self.weight = inside.to(like.dtype), number("smoothness", smoothness, NON_NEGATIVE)
         self.start, self.step = like.new_zeros(len(like), 2, size, size), size / 2
 
-    def __call__(self, free: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, free: Tensor) -> tuple[Tensor, Tensor | float]:
         """The complex mask (B, N, N) and its penalty."""
         free = free * self.step
         # Pixels share a step with their neighbours, so broad features are found first.
