@@ -151,8 +151,10 @@ def write_batch(path: Path, arrays: dict[str, Any], number: int, samples: Sequen
                 "Draw no parameter that changes a shape."
             )
         start = number * (array.shards or array.chunks)[0]
+        shard = path / name / f"c.{number}{'.0' * (rows.ndim - 1)}"
+        shard.unlink(missing_ok=True)  # Zarr would read a torn one, to merge it with the new rows.
         array[start : start + len(rows)] = rows
-        with (path / name / f"c.{number}{'.0' * (rows.ndim - 1)}").open("rb+") as file:
+        with shard.open("rb+") as file:
             os.fsync(file.fileno())
 
 

@@ -106,7 +106,7 @@ class Stream(Dataset):
         try:
             with torch.no_grad(), _one_thread(), seeded(*place), self._warn_once():
                 arrays = self._arrays(place, drawn)
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, OSError) as error:
             values = "".join(f", {key}={value:.4g}" for key, value in drawn.items())
             raise UserError(f"sample {index}{values}: {describe(error)}") from error
         numbers = {key: torch.tensor(value, dtype=torch.float64) for key, value in drawn.items()}
