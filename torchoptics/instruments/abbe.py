@@ -17,7 +17,7 @@ from torch.utils.checkpoint import checkpoint
 from ..core import modes
 from ..core.grid import Grid, centred
 from ..core.limits import check_array
-from ..core.numeric import EDGE_REACH
+from ..core.numeric import EDGE_REACH, safe_sqrt
 from ..core.padding import crop, fast_length, pad
 from ..pupils.disc import Cell
 from .optics import Band, Optics, View
@@ -26,6 +26,8 @@ from .psf import without_round_off
 # Bytes of the fields of one group of source points, and of all the pupils that are kept between calls.
 _GROUP_BYTES = {"cpu": 2**20, "other": 2**28}
 _KEPT_BYTES = 2**25
+# Within this many pupil radii of the rim the direct light fades, so that gradients stay finite.
+_LEAST_GAP = 1e-3
 
 Contrast = Callable[[Tensor, Tensor, Tensor, Tensor, Cell, Band], Tensor | None]
 """An illumination's filter, from the pupil position (y, x), the source position (y, x), cell and band."""
@@ -34,7 +36,7 @@ Contrast = Callable[[Tensor, Tensor, Tensor, Tensor, Cell, Band], Tensor | None]
 class Source(NamedTuple):
     """Source points (..., S) in pupil radii, with their shares of the light.
 
-    `edge` (...), if given, is the widest soft edge in the pupil that leaves the direct light alone.
+    `edge` (..., S), if given, is the widest soft edge in the pupil that leaves a point's direct light alone.
     """
 
     y: Tensor
@@ -44,14 +46,19 @@ class Source(NamedTuple):
 
     def leading(self, rank: int) -> "Source":
         """Rearranged to (S, ..., 1, 1) over `rank` batch dimensions, to broadcast with the parameters."""
-        y, x, weight = (
+        parts = (
             t.movedim(-1, 0).reshape(t.shape[-1], *[1] * (rank - t.ndim + 1), *t.shape[:-1], 1, 1)
-            for t in torch.broadcast_tensors(self.y, self.x, self.weight)
+            for t in torch.broadcast_tensors(*(t for t in self if t is not None))
         )
-        return Source(y, x, weight, None if self.edge is None else self.edge[..., None, None])
+        return Source(*parts)
 
     def take(self, points: slice | int) -> "Source":
-        return Source(self.y[points], self.x[points], self.weight[points], self.edge)
+        return Source(*(t[points] for t in self if t is not None))
+
+    def clear_of_rim(self) -> "Source":
+        """With edges narrow enough that the round rim passes all of a point's direct light or none."""
+        gap = (1 - safe_sqrt(self.y**2 + self.x**2)).abs().clamp(min=_LEAST_GAP) / EDGE_REACH
+        return self._replace(edge=gap if self.edge is None else torch.minimum(gap, self.edge))
 
 
 def lattice_pupil(
@@ -156,6 +163,8 @@ class _Sum:
     def intensity(self, field: Tensor) -> Tensor:
         optics, instrument = self.optics, self.optics.instrument
         batch = optics.v.batch_shape(field.shape[:-2], optics.uses)
+        if 0 in batch:  # The FFT refuses an empty batch.
+            return field.real.new_empty((*batch, *instrument.grid.shape))
         check_array("The field of one source point", (*batch, *self.work), "Use a smaller grid or batch")
         padded = (pad(view.of(field), self.padded.shape, instrument.boundary) for view in self.views)
         spectra = [torch.fft.fft2(each, norm="forward").flatten(-2) for each in padded]

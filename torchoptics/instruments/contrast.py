@@ -21,6 +21,38 @@ def _within(radius: Tensor, y: Tensor, x: Tensor, cell: Cell) -> Tensor:
     return sample_disc(y / radius, x / radius, (cell[0] / radius, cell[1] / radius)).coverage
 
 
+def _disc_angles(points: int) -> list[np.ndarray]:
+    """The azimuths on each ring of an evenly filled disc."""
+    middles = np.arange(max(1, round(math.sqrt(points / math.pi)))) + 0.5
+    # Multiples of four keep the source symmetric under quarter turns.
+    counts = 4 * np.maximum(1, np.round(points * middles / middles.sum() / 4)).astype(int)
+    return [2 * np.pi * (np.arange(n) + 0.5) / n for n in counts]
+
+
+def _annulus_angles(points: int) -> list[np.ndarray]:
+    """The azimuths on each ring of an annulus whose borders meet edges in the pupil.
+
+    Coarse detail is imaged only by the points next to those edges. So there are many sparse rings, staggered
+    by the golden ratio, each with the symmetry of a square.
+    """
+    pairs = 4 * max(1, round(math.sqrt(points / 50)))
+    staggers = (0.5 + np.arange(max(1, round(points / pairs / 2))) * (math.sqrt(5) - 1) / 2) % 1
+    return [np.pi * (2 * np.arange(pairs) + [[s], [-s]]).ravel() / pairs for s in staggers]
+
+
+def _rings(angles: list[np.ndarray], inner: Tensor, outer: Tensor) -> Source:
+    """Points on strips of equal width from `inner` to `outer`, weighted by their area over π."""
+    counts, device = [len(ring) for ring in angles], outer.device
+    table = [np.repeat(np.arange(len(counts)), counts), np.repeat(counts, counts), np.concatenate(angles)]
+    ring, members, angle = torch.tensor(np.stack(table)).to(device, non_blocking=device.type != "cpu")
+    width = (outer - inner).unsqueeze(-1) / len(counts)
+    low = inner.unsqueeze(-1) + ring * width
+    high = low + width
+    # Each ring sits at its strip's RMS radius, which makes the sum exact for quadratics.
+    radius, weight = ((low**2 + high**2) / 2).sqrt(), (high**2 - low**2) / members
+    return Source(radius * angle.sin(), radius * angle.cos(), weight, 0.45 / EDGE_REACH * width)
+
+
 class _Condenser(PlaneWaves):
     """A uniform disc or annulus of light, summed over rings of points."""
 
@@ -29,35 +61,30 @@ class _Condenser(PlaneWaves):
         self.points = count("points", points, 4)
         self.approximate = choice("approximate", approximate, (False, True))
 
-    def _radii(self, v: Values) -> tuple[Tensor, Tensor]:
-        return torch.zeros_like(v["sigma"]), v["sigma"]
-
     def _nominal_radii(self, v: Values) -> tuple[float, float]:
         return 0.0, known(v.nominal("sigma"), 1.0)
 
     def _is_axial(self, v: Values) -> bool:
         return self.approximate
 
+    def _tiles(self, v: Values) -> Source:
+        """The source's points, weighted by area."""
+        sigma, angles = v["sigma"], _disc_angles(self.points)
+        if self._nominal_radii(v)[1] <= 1:
+            return _rings(angles, torch.zeros_like(sigma), sigma)
+        # A strip across the objective's rim would pass all of its direct light or none.
+        bright = _rings(angles, torch.zeros_like(sigma), sigma.clamp(max=1))
+        dark = _rings(_annulus_angles(self.points), torch.ones_like(sigma), sigma.clamp(min=1))
+        y, x, weight = (torch.cat(pair, -1) for pair in zip(bright[:3], dark[:3], strict=True))
+        return Source(y, x, weight, bright.edge).clear_of_rim()
+
     def _source(self, v: Values, optics: Optics) -> Source:
         if self.approximate:
             return on_axis(v)
         inner, outer = self._nominal_radii(v)
         self._check_ghosts(optics, math.sqrt(math.pi * (outer**2 - inner**2) / self.points))
-        hole = round(inner / outer, 2) if outer else 0.0
-        rings = max(1, round(math.sqrt(self.points / math.pi * (1 - hole) / (1 + hole))))
-        middles = hole + (1 - hole) * (np.arange(rings) + 0.5) / rings
-        # Multiples of four keep the source symmetric under quarter turns.
-        counts = 4 * np.maximum(1, np.round(self.points * middles / middles.sum() / 4)).astype(int)
-        angles = np.concatenate([2 * np.pi * (np.arange(n) + 0.5) / n for n in counts])
-        table = np.stack([np.repeat(np.arange(rings), counts), np.repeat(counts, counts), angles])
-        ring, members, angle = torch.tensor(table).to(v.device, non_blocking=v.device.type != "cpu")
-        start, end = (radius.unsqueeze(-1) for radius in self._radii(v))
-        width = (end - start) / rings
-        low, high = start + ring * width, start + (ring + 1) * width
-        # Each ring sits at its strip's RMS radius, which makes the sum exact for quadratics.
-        radius = ((low**2 + high**2) / 2).sqrt()
-        weight = (high**2 - low**2) / (end**2 - start**2) / members
-        return Source(radius * angle.sin(), radius * angle.cos(), weight, 0.45 / EDGE_REACH * width[..., 0])
+        tiles = self._tiles(v)
+        return tiles._replace(weight=tiles.weight / tiles.weight.sum(-1, keepdim=True))
 
     def _check_ghosts(self, optics: Optics, spacing: float) -> None:
         """Out of focus each source point casts its own image, and these must overlap."""
@@ -80,7 +107,7 @@ class Brightfield(_Condenser):
 
     Args:
         sigma: The condenser's NA over the objective's. For zero, use `Coherent`.
-        points: About how many source points are summed.
+        points: About how many source points are summed. A `sigma` above 1 adds as many outside the pupil.
         approximate: Use one coherent filter, the product of the source's and the objective's pupils. It is
             fast, but cuts the resolution to `sigma NA/λ`.
     """
@@ -150,8 +177,8 @@ class _Annulus(_Condenser):
                 f"The annulus is empty: inner={inner.max():g} must be below outer={outer.min():g}."
             )
 
-    def _radii(self, v: Values) -> tuple[Tensor, Tensor]:
-        return v["inner"], v["outer"]
+    def _tiles(self, v: Values) -> Source:
+        return _rings(_annulus_angles(self.points), v["inner"], v["outer"])
 
     def _nominal_radii(self, v: Values) -> tuple[float, float]:
         return -known(-v.nominal("inner"), 0.0), known(v.nominal("outer"), 1.0)
@@ -161,7 +188,7 @@ class _Annulus(_Condenser):
 
 
 class Darkfield(_Annulus):
-    """An annulus of light whose direct part misses the objective or is stopped in it, so a clear slide is black.
+    """An annulus of light whose direct part misses the objective or is stopped, so a clear slide is black.
 
     Args:
         inner, outer: The annulus. An `inner` of 1 or more needs no stop.

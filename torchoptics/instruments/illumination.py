@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,10 @@ from .abbe import Source, abbe_sum, fft_orders, lattice_pupil
 from .blur import apply_patches
 from .optics import Band, Optics, View
 from .psf import point_spread
+
+_DIRECTION = Quantity(
+    at_least=-4, at_most=4, optional=True, axes=1, length=2, typical=0.01, hint="It is n sin θ, not an angle."
+)
 
 
 class Illumination(Component):
@@ -113,6 +118,20 @@ def on_axis(v: Values) -> Source:
     return Source(zero, zero, zero + 1)
 
 
+def check_tilt(v: Values, optics: Optics, name: str) -> None:
+    """Warn if the pair `name`, over the wavelength, moves the pupil's middle off the object's spectrum."""
+    grid, wavelength = optics.instrument.grid, optics.v.nominal("wavelength").min()
+    tilts = np.abs(v.nominal(name)) + np.zeros(2)
+    for i in (0, 1):
+        tilt = float(tilts[..., i].max())
+        if grid.shape[i] > 1 and 2 * tilt / wavelength * grid.spacing[i] > 1:
+            optics.instrument._warn(
+                name,
+                f"a {name} of {tilt:g} looks at detail that the spacing of {grid.spacing[i]:.3g} cannot "
+                f"hold. Use {0.5 / (tilt / wavelength + optics.cutoffs[1]):.3g} or finer.",
+            )
+
+
 class Coherent(PlaneWaves):
     """One plane wave. The input is the object's complex transmission, and the image `|F⁻¹{O P}|²`.
 
@@ -123,7 +142,7 @@ class Coherent(PlaneWaves):
 
     def __init__(self, direction: Value | None = None) -> None:
         super().__init__()
-        self._declare("direction", direction, Quantity(optional=True, axes=1, length=2, typical=0.01))
+        self._declare("direction", direction, _DIRECTION)
 
     def _is_axial(self, v: Values) -> bool:
         return "direction" not in v
@@ -131,5 +150,6 @@ class Coherent(PlaneWaves):
     def _source(self, v: Values, optics: Optics) -> Source:
         if "direction" not in v:
             return on_axis(v)
+        check_tilt(v, optics, "direction")
         y, x = (v["direction"] / optics.na[..., 0]).split(1, -1)
-        return Source(y, x, torch.ones_like(y))
+        return Source(y, x, torch.ones_like(y)).clear_of_rim()

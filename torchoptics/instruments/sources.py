@@ -35,7 +35,7 @@ class _Weighted(PlaneWaves):
             lit = torch.tensor(np.flatnonzero(seen.reshape(-1, y.shape[-1]).any(0)))
             lit = lit.to(v.device, non_blocking=v.device.type != "cpu")
             y, x, weights = (t.index_select(-1, lit) for t in (y, x, weights))
-        return Source(y, x, weights / weights.sum(-1, keepdim=True), edge)
+        return Source(y, x, weights / weights.sum(-1, keepdim=True), edge).clear_of_rim()
 
 
 class SourceMap(_Weighted):
@@ -56,7 +56,7 @@ class SourceMap(_Weighted):
     def _source(self, v: Values, optics: Optics) -> Source:
         rows, columns = v["weights"].shape[-2:]
         y, x = (_symmetric(n, v.device) * (2 / n) for n in (rows, columns))
-        sigma, edge = v.plane("sigma"), v["sigma"] * (2 / max(rows, columns))
+        sigma, edge = v.plane("sigma"), v["sigma"].unsqueeze(-1) * (2 / max(rows, columns))
         return self._points(v, y.unsqueeze(1) * sigma, x * sigma, v["weights"], edge)
 
 
@@ -69,7 +69,7 @@ class LEDArray(_Weighted):
         shape: Rows and columns of LEDs.
         pitch: Their spacing, in metres.
         height: The distance to the object, in metres.
-        weights: The relative irradiance (..., rows, columns) that each brings to the object; equal by default.
+        weights: The relative irradiance (..., rows, columns) that each gives the object; equal by default.
     """
 
     def __init__(

@@ -17,7 +17,7 @@ from ..spikes.image import SpiderSpikes
 from ..turbulence.atmosphere import Atmosphere
 from .abbe import Source
 from .base import Options
-from .illumination import PlaneWaves, on_axis
+from .illumination import PlaneWaves, check_tilt, on_axis
 from .optics import Getter, Optics, known
 from .seeing import Outdoors
 
@@ -35,6 +35,7 @@ class _SubAperture(PlaneWaves):
     def _source(self, v: Values, optics: Optics) -> Source:
         if "centre" not in v:
             return on_axis(v)
+        check_tilt(v, optics, "centre")
         y, x = (-v["centre"] / optics.na[..., 0]).split(1, -1)
         return Source(y, x, torch.ones_like(y))
 
