@@ -59,6 +59,9 @@ def test_brightfield_meets_the_reference(reference, samples):
     ("illumination", "expected"),
     [
         (Coherent(), 1),
+        (Coherent((0.0, 0.99 * NA)), 1),
+        (Coherent((-0.6 * 1.01 * NA, 0.8 * 1.01 * NA)), 0),
+        (SourceMap([[1.0, 1.0]], 1.98), 1),
         (Brightfield(1.0), 1),
         (Brightfield(approximate=True), 1),
         (PhaseContrast(), 1),
@@ -82,6 +85,29 @@ def test_a_weak_phase_is_hidden_in_brightfield_and_shows_in_darkfield():
     assert (scope(Brightfield(0.3), defocus=1e-6)(field) - 1).abs().max() > 0.01
     dark = scope(Darkfield())
     assert float(dark(field**2).mean() / dark(field).mean()) == pytest.approx(4, rel=0.01)
+
+
+def shared_area(a, b, shift):
+    """Of two discs of radii `a` and `b`, whose centres are `shift` apart."""
+    if shift <= abs(a - b):
+        return math.pi * min(a, b) ** 2
+    angles = (math.acos((shift**2 + r**2 - s**2) / (2 * shift * r)) for r, s in ((a, b), (b, a)))
+    return sum(r**2 * (t - math.sin(2 * t) / 2) for r, t in zip((a, b), angles, strict=True))
+
+
+@pytest.mark.parametrize("order", [2, 3, 4, 6, 10])
+def test_annular_sources_image_coarse_detail(order):
+    """A weak wave passes in proportion to the part of the source that it moves into the open pupil."""
+    grid, shift = Grid((1, 160), 1 / (2 * CUTOFF)), order / 80
+    wave = torch.exp(2j * math.pi * shift * CUTOFF * grid.coordinates()[1])
+    passed = (shared_area(1, 0.8, shift) - shared_area(0.8, 0.8, shift)) / (math.pi * 0.36)
+    assert float(scope(Darkfield(), grid)(wave).mean()) == pytest.approx(passed, rel=0.15)
+
+
+@pytest.mark.parametrize("sigma", [1.05, 1.3, 2.0])
+def test_a_condenser_wider_than_the_objective_loses_the_light_beyond_it(sigma):
+    image = scope(Brightfield([0.5, sigma]), boundary="edge")(torch.ones(GRID.shape))
+    close(image, torch.tensor([1, sigma**-2])[:, None, None], 1e-4)
 
 
 @pytest.mark.parametrize("approximate", [False, True])
@@ -245,3 +271,36 @@ def test_a_sub_aperture_passes_the_frequencies_around_its_centre():
     centres = torch.stack([centre, -centre, 0 * centre])
     telescope = Telescope(grid, 1e-6, 2.0, coherent=True, centre=centres, boundary="periodic")
     close(telescope(wave), torch.tensor([1.0, 0, 0])[:, None, None], 1e-9)
+
+
+def test_a_pupil_moved_off_the_objects_spectrum_warns():
+    with pytest.warns(SamplingWarning, match=r"direction of 0\.4 .* Use 5e-07 or finer"):
+        Microscope(Grid(16, 1e-6), WAVELENGTH, 0.1, illumination=Coherent((0, -0.4)))(speckle((16, 16)))
+    with pytest.warns(SamplingWarning, match="centre of 9 "):
+        Telescope(Grid(16, 1e-7), 1e-6, 2.0, coherent=True, centre=(9.0, 0.0))(speckle((16, 16)))
+    with pytest.raises(ValueError, match="not an angle"):
+        Coherent((0, 30))
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({"defocs": 1e-6}, "mean 'defocus'"),
+        ({"bondary": "zero"}, "mean 'boundary'"),
+        ({"illumination": Darkfield}, r"Darkfield\(\.\.\.\)"),
+        ({"pupil": {4: 1e-8}}, r"Pupil\(\.\.\.\)"),
+    ],
+)
+def test_slips_in_the_arguments_name_the_fix(options, advice):
+    with pytest.raises(TypeError, match=advice):
+        Microscope(GRID, WAVELENGTH, NA, **options)
+
+
+def test_an_na_equal_to_the_index_in_single_precision_is_possible():
+    assert Microscope(GRID, WAVELENGTH, torch.tensor(1.33), medium_index=1.33).resolution() > 0
+
+
+@pytest.mark.parametrize("model", ["simplified", "full"])
+def test_an_empty_batch_gives_an_empty_image(model):
+    microscope = scope(Brightfield(points=8), magnification=40, model=model)
+    assert microscope(torch.ones(0, *GRID.shape)).shape == (0, *GRID.shape)

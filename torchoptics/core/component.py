@@ -210,5 +210,9 @@ class PartOf:
         if value is None:
             return self.default() if self.default else None
         if not isinstance(value, self.kind):
-            raise TypeError(f"{self.name} must be an instance of {self.kind.__name__}, got {value!r}.")
+            like = value if isinstance(value, type) and issubclass(value, self.kind) else self.default
+            example = f" Build one, such as {like.__name__}(...)." if isinstance(like, type) else ""
+            raise TypeError(
+                f"{self.name} must be an instance of {self.kind.__name__}, got {value!r}.{example}"
+            )
         return value

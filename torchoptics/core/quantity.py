@@ -62,7 +62,8 @@ class Quantity:
             raise ValueError(f"{name} is empty (shape {shape}). Give at least one value.")
         if len(shape) < self.axes or (self.length is not None and shape[-1] != self.length):
             wanted = f"(..., {self.length})" if self.length else f"at least {self.axes} dimension(s)"
-            raise ValueError(f"{name} must have a shape of {wanted}, got shape {shape}.")
+            fix = " Give a pair, or a batch of pairs." if self.length == 2 else ""
+            raise ValueError(f"{name} must have a shape of {wanted}, got shape {shape}.{fix}")
         return held
 
     def check(self, name: str, values: np.ndarray, trained: bool = False) -> None:

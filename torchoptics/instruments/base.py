@@ -1,5 +1,7 @@
 """The 4f system that every instrument is: `image field = F⁻¹{F{object} · P}`."""
 
+import difflib
+import inspect
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -87,7 +89,10 @@ class Instrument(Layer):
     ) -> None:
         super().__init__()
         if unknown:
-            raise TypeError(f"{type(self).__name__} has no argument {next(iter(unknown))!r}.")
+            name, known = next(iter(unknown)), inspect.signature(type(self)).parameters
+            close = difflib.get_close_matches(name, [*known, *Options.__annotations__], n=1)
+            advice = f" Did you mean {close[0]!r}?" if close else ""
+            raise TypeError(f"{type(self).__name__} has no argument {name!r}.{advice}")
         self.grid = as_grid(grid)
         self._declare("wavelength", wavelength, replace(WAVELENGTH, axes=int(spectrum is not None)))
         self._declare("spectrum", spectrum, replace(NON_NEGATIVE, axes=1, optional=True))
@@ -355,7 +360,7 @@ class Instrument(Layer):
         if per_cutoff * optics.cutoffs[1] * spacing > NYQUIST_SLACK:
             self._warn(
                 "spacing",
-                f"the grid's spacing of {spacing:.3g} is too coarse for all the detail that the pupil passes. "
+                f"the grid's spacing of {spacing:.3g} is too coarse for the detail that the pupil passes. "
                 f"Use {1 / (per_cutoff * optics.cutoffs[1]):.3g} or finer, or pixels='area' if the samples "
                 "are meant as pixels that integrate the light.",
             )
@@ -369,6 +374,6 @@ class Instrument(Layer):
             if n > 1 and optics.blur > min(padded - n, padded / 2) * step:
                 self._warn(
                     "blur",
-                    f"the blur's radius of {optics.blur:.3g} is more than the padding, so light wraps around. "
+                    f"the blur's radius of {optics.blur:.3g} exceeds the padding, so light wraps around. "
                     f"Use padding={math.ceil(1 + 2 * optics.blur / (n * step))}, or less aberration.",
                 )

@@ -126,10 +126,11 @@ class Microscope(Instrument):
         if na is not None and index is not None:
             v.batch_shape(names=("na", "medium_index"))
             na, index = np.broadcast_arrays(na, index)
-            if (worst := na > index).any():
+            # Equal values may differ by the round-off of single precision.
+            if (worst := na > index * (1 + 1e-6)).any():
                 raise ValueError(
-                    f"na={na[worst].max():g} is above medium_index={index[worst].min():g}, and n sin θ cannot "
-                    "be. Lower na, or set medium_index to that of the immersion: 1.33 water, 1.515 oil."
+                    f"na={na[worst].max():g} is above medium_index={index[worst].min():g}, and n sin θ "
+                    "cannot be. Lower na, or set medium_index to the immersion's: 1.33 water, 1.515 oil."
                 )
         for name in ("working_distance", "pixel_size"):
             if name in v:
@@ -171,7 +172,8 @@ class Microscope(Instrument):
         waves = light.owner
         # An incoherent PSF is already the tube lens's transform of the back focal plane, and the traced
         # planes have no finer grid on which to integrate pixels.
-        if isinstance(waves, PlaneWaves) and self._is_full(optics.v) and self.pixels != "area":
+        traced = self._is_full(optics.v) and self.pixels != "area" and scene.numel() > 0
+        if isinstance(waves, PlaneWaves) and traced:
             self._check_coherent(optics)
             source = waves._source(light, optics)
             image = traced_image(optics, scene, source, lambda *at: waves._contrast(light, *at))
