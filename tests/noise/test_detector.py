@@ -93,3 +93,17 @@ def test_bad_input_is_refused_or_stays_visible():
     with pytest.raises(ValueError, match="multiples"):
         Detector(10, binning=3)(FLAT)
     assert Detector(10)(torch.tensor([[math.nan, math.inf]])).isnan().all()
+
+
+@pytest.mark.parametrize("level", [1e4, 1e14])
+def test_counts_too_large_for_an_integer_keep_their_mean_and_variance(level):
+    light = torch.full((100, 100), level, dtype=torch.float64)
+    counts = Detector(1e6, output="counts")(light, generator=torch.Generator().manual_seed(0))
+    scores = (counts - 1e6 * level) / (1e6 * level) ** 0.5
+    assert abs(float(scores.mean())) < 0.04
+    assert float(scores.std()) == pytest.approx(1, abs=0.03)
+
+
+def test_a_seed_is_no_draw():
+    with pytest.raises(TypeError, match="generator="):
+        Detector(100)(torch.ones(2, 2), draw=3)

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+# Torch draws counts as integers, which overflow. A greater mean stretches a draw made at this one.
+_MOST_COUNTS = 2.0**30
+
 
 def _source(generator: torch.Generator | None, device: torch.device) -> torch.device:
     if generator is None:
@@ -36,4 +39,7 @@ def uniform(
 
 def poisson(mean: Tensor, generator: torch.Generator | None) -> Tensor:
     """Poisson counts. A generator on another device than `mean` costs a round trip."""
-    return torch.poisson(mean.to(_source(generator, mean.device)), generator).to(mean.device)
+    source = _source(generator, mean.device)
+    counts = torch.poisson(mean.clamp(max=_MOST_COUNTS).to(source), generator).to(mean.device)
+    stretched = mean + (counts - _MOST_COUNTS) * (mean / _MOST_COUNTS).sqrt()
+    return torch.where(mean > _MOST_COUNTS, stretched, counts)

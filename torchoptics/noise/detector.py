@@ -113,6 +113,8 @@ class Detector(Layer):
         v, mean = self._expose(intensity, overrides)
         if draw is None:
             draw = self._draw(mean, generator)
+        elif not isinstance(draw, Tensor):
+            raise TypeError(f"draw must be a tensor from sample(), got {draw!r}. For a seed, use generator=.")
         elif draw.shape[-3:] != (3, *mean.shape[-2:]):
             raise ValueError(
                 f"draw has shape {tuple(draw.shape)}, but sample() on this input gives "
