@@ -116,3 +116,11 @@ def test_a_dictionary_and_an_array_are_the_same_pupil():
 def test_mistakes_are_named(zernike, words):
     with pytest.raises(ValueError, match=words):
         Pupil(zernike)
+
+
+def test_setting_a_mode_that_the_pupil_lacks_is_refused():
+    pupil = Pupil({4: 5e-8})
+    pupil.zernike.z4 = 1e-8
+    with pytest.raises(AttributeError, match=r"pupil\.zernike = \{5: "):
+        pupil.zernike.z5 = 1e-8
+    assert (pupil.zernike[4], pupil.zernike[5]) == (1e-8, 0)

@@ -60,6 +60,14 @@ class ZernikeSeries(Component):
         else:
             self._declare("coefficients", coefficients, replace(COEFFICIENT, axes=1))
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name[0] == "z" and name[1:].isdecimal() and name not in self._quantities:
+            raise AttributeError(
+                f"This pupil has no separate mode {name}, so setting it would do nothing. Give all the "
+                f"modes anew, as in pupil.zernike = {{{name[1:]}: 50e-9, ...}}."
+            )
+        super().__setattr__(name, value)
+
     def __getitem__(self, index: int) -> Any:
         """The coefficient of a Noll index, as it was given."""
         if self._indices is not None:
