@@ -5,6 +5,8 @@ from torch import nn
 from tests.propagation.exact import error, gaussian
 from torchoptics import Grid, learnable
 from torchoptics.elements import GaussianBeam, PhaseMask, ThinLens
+from torchoptics.instruments import Coherent, Microscope
+from torchoptics.noise import Detector
 from torchoptics.propagation import AngularSpectrum, FreeSpace, Fresnel, OpticalSystem
 
 GREEN, GRID = 500e-9, Grid((32, 35), 1e-5)
@@ -76,3 +78,11 @@ def test_a_phase_mask_learns_to_focus():
         optimiser.step()
     best = float(beam.abs().sum()) * GRID.cell_area / (GREEN * 0.02)
     assert float(system(beam).detach().abs()) > 0.97 * best
+
+
+def test_random_layers_draw_from_the_systems_generator():
+    grid, field = Grid(8, 1e-5), torch.ones(8, 8)
+    scope, detector = Microscope(grid, 5e-7, 0.01, illumination=Coherent()), Detector(50)
+    space = FreeSpace(grid, 5e-7, 1e-4)
+    frame = OpticalSystem(space, scope, detector)(field, generator=torch.Generator().manual_seed(1))
+    assert torch.equal(frame, detector(scope(space(field)), generator=torch.Generator().manual_seed(1)))

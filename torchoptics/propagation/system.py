@@ -1,11 +1,13 @@
 """A chain of layers."""
 
+import inspect
 import itertools
 import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from ..core.component import Layer
@@ -70,9 +72,11 @@ class OpticalSystem(Layer):
         """The sampling of the output."""
         return next((grid for _, grid in map(_grids, reversed(self.layers)) if grid), None)
 
-    def forward(self, field: Tensor | None = None, **overrides: Any) -> Tensor:
-        """Send a field, or the light of the first layer, through the layers."""
-        (first, given), *rest = self._steps(overrides)
+    def forward(
+        self, field: Tensor | None = None, *, generator: torch.Generator | None = None, **overrides: Any
+    ) -> Tensor:
+        """Send a field, or the light of the first layer, through the layers. Random ones use `generator`."""
+        (first, given), *rest = self._steps(overrides, generator)
         result = first(**given) if field is None else first(field, **given)
         for layer, given in rest:
             result = layer(result, **given)
@@ -80,13 +84,15 @@ class OpticalSystem(Layer):
 
     def adjoint(self, field: Tensor, **overrides: Any) -> Tensor:
         """Apply the layers' adjoints, last first."""
-        for layer, given in reversed(self._steps(overrides)):
+        for layer, given in reversed(self._steps(overrides, None)):
             if not hasattr(layer, "adjoint"):
                 raise TypeError(f"This system has no adjoint, as {type(layer).__name__} has none.")
             field = layer.adjoint(field, **given)
         return field
 
-    def _steps(self, overrides: dict[str, Any]) -> list[tuple[Any, dict[str, Any]]]:
+    def _steps(
+        self, overrides: dict[str, Any], generator: torch.Generator | None
+    ) -> list[tuple[Any, dict[str, Any]]]:
         """Each layer, with the overrides that are meant for it."""
         if "layers" in overrides:
             raise TypeError("A call cannot replace the layers. Build another OpticalSystem.")
@@ -94,10 +100,13 @@ class OpticalSystem(Layer):
         if holders and "wavelength" in overrides:
             overrides = dict.fromkeys(holders, overrides.pop("wavelength")) | overrides
         v = self._values(overrides)
-        return [
-            (layer, v.part(f"layers.{i}").overrides if f"layers.{i}" in v else {})
-            for i, layer in enumerate(self.layers)
-        ]
+        steps = []
+        for i, layer in enumerate(self.layers):
+            given = v.part(f"layers.{i}").overrides if f"layers.{i}" in v else {}
+            if generator is not None and "generator" in inspect.signature(layer.forward).parameters:
+                given = given | {"generator": generator}
+            steps.append((layer, given))
+        return steps
 
     def _check(self, v: Values) -> None:
         def name(i: int) -> str:
