@@ -10,7 +10,7 @@ EDGE_REACH = 0.625
 
 
 def phasor(cycles: Tensor, dtype: torch.dtype, amplitude: Tensor | None = None) -> Tensor:
-    """`amplitude · exp(2πi cycles)` with real and imaginary parts of `dtype`. Whole cycles go before the cast."""
+    """`amplitude · exp(2πi cycles)` with parts of the real `dtype`. Whole cycles go before the cast."""
     angle = cycles.frac().to(dtype).mul_(2 * math.pi)
     if amplitude is None:
         return torch.complex(angle.cos(), angle.sin())

@@ -93,7 +93,7 @@ class Camera(Outdoors):
         )
 
     def fresnel_number(self, **overrides: Any) -> Tensor:
-        """`a²/(λ d_i)` of the pupil seen from the sensor. It is large, yet the lens puts the far field there."""
+        """`a²/(λ d_i)` of the pupil from the sensor. It is large, yet the lens puts the far field there."""
         optics = self._optics(overrides)
         ratio = self._pupil_radius(optics.v.plane) * optics.na / optics.mean_wavelength
         return ratio[..., 0, 0].to(optics.v.dtype)
@@ -109,8 +109,8 @@ class Camera(Outdoors):
         v.batch_shape(names=("focus_distance", "focal_length"))
         if focus is not None and focal is not None and (focus <= focal).any():
             raise ValueError(
-                f"focus_distance={focus.min():g} m must be beyond focal_length={focal.max():g} m for an image "
-                "to form. Both are in metres: write 0.05 for 50 mm."
+                f"focus_distance={focus.min():g} m must be beyond focal_length={focal.max():g} m for an "
+                "image to form. Both are in metres: write 0.05 for 50 mm."
             )
         depth, limits = v.host("depth"), v.host("depth_range")
         if depth is not None and depth.shape[-2:] != self.grid.shape:

@@ -26,7 +26,7 @@ def node_shares(place: Tensor, nodes: int) -> Tensor:
 
 
 def field_shares(grid: Grid, nodes: tuple[int, int], v: Values) -> list[Tensor]:
-    """The weights (H, W) of nodes that run from corner to corner of the grid, row by row. They add up to 1."""
+    """The weights (H, W) of nodes that run from corner to corner, row by row. They add up to 1."""
     rows, columns = (
         node_shares(torch.linspace(0, 1, n, dtype=v.dtype, device=v.device), m)
         for n, m in zip(grid.shape, nodes, strict=True)

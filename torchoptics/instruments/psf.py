@@ -160,7 +160,7 @@ def _window(optics: Optics, grid: Grid, size: Shape) -> Grid:
 
 
 class Spread(NamedTuple):
-    """A PSF on pixels; the shares (..., 1, 1) of the light that it was computed to hold, and that pass in all."""
+    """A PSF on pixels; the shares (..., 1, 1) of the light that it should hold, and that pass in all."""
 
     psf: Tensor
     held: Tensor
@@ -196,8 +196,8 @@ def _check_fit(optics: Optics, spread: Spread, grid: Grid, least: float, fix: st
         width = max(2 * optics.blur + 4 / optics.cutoffs[0], 2 * min(grid.extent))
         optics.instrument._warn(
             "blur",
-            f"only {held.min():.1%} of the PSF's light lies within the {min(grid.extent):.3g} across which it "
-            f"is computed; it needs {width:.3g} or more. {fix}",
+            f"only {held.min():.1%} of the PSF's light lies within the {min(grid.extent):.3g} across which "
+            f"it is computed; it needs {width:.3g} or more. {fix}",
         )
 
 

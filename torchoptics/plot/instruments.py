@@ -75,7 +75,7 @@ def psf(
 
 @torch.no_grad()
 def mtf(instrument: Instrument, *, axes: Axes | None = None, **options: Any) -> Any:
-    """Draw the optics' incoherent MTF along x and y, and mark the pixels' Nyquist limit; return the figure."""
+    """Draw the incoherent MTF along x and y, and mark the pixels' Nyquist limit; return the figure."""
     fine = _resolved(_instrument(instrument), options, 48)
     curves = instrument.mtf(fine, **options).reshape(-1, *fine.shape).cpu()
     optics = _optics(instrument, options)

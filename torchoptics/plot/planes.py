@@ -29,7 +29,7 @@ def image(
         values: The image.
         grid: Its sampling.
         axes: Where to draw; by default in a new figure.
-        unit: Of the axes: "nm", "um", "mm", "m", "mas", "arcsec", "deg" or "rad". By default a fitting length.
+        unit: Of the axes: "nm", "um", "mm", "m", "mas", "arcsec", "deg" or "rad". By default a length.
         decades: Use a logarithmic scale that reaches this many powers of ten below the peak.
         title: Above the picture.
         label: Beside the colour bar.
