@@ -57,7 +57,10 @@ def _wedge(image: Tensor) -> np.ndarray:
 
 def checks() -> Iterator[Check]:
     cases, names = reference("field_rotation"), ("latitude_deg", "azimuth_deg", "altitude_deg")
-    errors = [float(field_rotation(*(c[n] * deg for n in names), c["time"])) / c["angle"] - 1 for c in cases]
+    found = (
+        field_rotation(**{n.removesuffix("_deg"): c[n] * deg for n in names}, time=c["time"]) for c in cases
+    )
+    errors = [float(angle) / c["angle"] - 1 for angle, c in zip(found, cases, strict=True)]
     yield Check("Field rotation", "stored values", max(map(abs, errors)), 1e-6)
 
     angle = np.array([WAVELENGTH / 0.05])

@@ -55,7 +55,13 @@ def outdoors(kind, names, settings, **fixed):
     return make
 
 
-SHORT = {"r0": 0.3, "heights": [500.0, 8e3], "outer_scale": 20.0, "wind": [3.0, -5.0], "time": 0.01}
+SHORT = {
+    "r0": 0.3,
+    "heights": [500.0, 8e3],
+    "outer_scale": 20.0,
+    "wind": [[3.0, -5.0], [1.0, 8.0]],
+    "time": 0.01,
+}
 LONG = {
     "r0": 0.03,
     "weights": [2.0, 1.0],

@@ -28,13 +28,13 @@ class _Spread(torch.autograd.Function):
         ctx.small, ctx.large = inputs[0].shape, inputs[1]
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         total = gradient.sum_to_size(ctx.small)
         noise = _ROUND_OFF * torch.finfo(gradient.dtype).eps * gradient.detach().abs().sum_to_size(ctx.small)
         return torch.complex(total.real, total.imag * (total.imag.abs() >= noise)), None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
         return tangent.expand(ctx.large).clone()
 
 
