@@ -102,6 +102,14 @@ def test_saturated_pixels_are_refused_or_left_out():
     assert wavefront_error(retrieve(clipped, saturation=1200).zernike, zernike) < 0.01
 
 
+def test_a_few_clipped_pixels_are_told_from_a_symmetric_peak():
+    even = 1e5 * rendered(Pupil(), (65e-9, 65e-9))
+    assert wavefront_error(retrieve(even, modes=11).zernike, {4: 0.0}) < 1e-3
+    uneven = 1e5 * rendered(Pupil(), (50e-9, 60e-9))
+    with pytest.raises(ValueError, match="saturated: 4 pixels"):
+        retrieve(uneven.clamp(max=uneven.flatten().topk(4)[0][-1]))
+
+
 def test_data_without_an_answer_are_refused(stack):
     noise = torch.poisson(torch.full_like(stack, 100), torch.Generator().manual_seed(0))
     for data, message in [

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..core.inputs import as_real
 
 _FULL_SCALES = (255, 1023, 4095, 16383, 65535)
+_ROUND_OFF = 1e-5
 
 
 class Data(NamedTuple):
@@ -79,9 +80,11 @@ def refuse_clipped(planes: Tensor, stored: torch.dtype) -> None:
     full = not stored.is_floating_point and stored != torch.bool and top == torch.iinfo(stored).max
     if ties == 1 and not full:
         return
-    next_ties = int((planes == planes[~at_top].max()).sum())
+    # A symmetric image has ties too, but as many at the next value, give or take round-off.
+    lower = planes[planes < top * (1 - _ROUND_OFF)]
+    next_ties = int((lower >= lower.max() * (1 - _ROUND_OFF)).sum()) if lower.numel() else ties
     touching = bool((at_top[..., 1:] & at_top[..., :-1]).any())
-    plateau = touching and int(at_top.sum((-2, -1)).max()) > 4 and ties > 2 * next_ties
+    plateau = touching and ties > 2 * max(next_ties, 1)
     if full or plateau or top in _FULL_SCALES:
         raise ValueError(
             f"The measurement is saturated: {ties} pixels are at its largest value, {top:.9g}. Use a shorter "
