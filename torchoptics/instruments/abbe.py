@@ -7,7 +7,7 @@ not change the intensity, so each is transformed on a small grid, and the sum is
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -145,7 +145,7 @@ class _Sum:
         """The intensity from a group of source points, on the small grid."""
         rows, columns, pupils, weight = kept or self.windows(band, points)
         index = rows * self.padded.shape[1] + columns
-        passed = None
+        passed: Any = None
         for spectrum, pupil in zip(spectra, pupils, strict=True):
             batch = np.broadcast_shapes(tuple(spectrum.shape[:-1]), tuple(index.shape[:-3]))
             taken = spectrum.expand(*batch, -1).gather(-1, index.flatten(-3).expand(*batch, -1))

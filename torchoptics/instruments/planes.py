@@ -46,7 +46,9 @@ def trace(optics: Optics, scene: Tensor, band: Band, point: Source, contrast: Co
         v.plane("working_distance") - objective if "working_distance" in v else 0
     )
     orders = fft_orders(padded, v.device)
-    fy, fx = (k / width + s * band.cutoff for k, width, s in zip(orders, padded.extent, point, strict=False))
+    fy, fx = (
+        k / width + s * band.cutoff for k, width, s in zip(orders, padded.extent, point[:2], strict=True)
+    )
     axial = safe_sqrt((v.plane("medium_index") / band.wavelength) ** 2 - fy**2 - fx**2)
     propagator = phasor(distance * axial, v.dtype) * (axial > 0)
     pupil_cell = (band.wavelength * objective) ** 2 / (padded.extent[0] * padded.extent[1])
@@ -99,6 +101,7 @@ def physical_planes(
     image = Grid(padded.shape, [magnification * step for step in padded.spacing])
     y, x = padded.coordinates(v.device)
     tilt = phasor(fy * y + fx * x, v.dtype)
+    places: dict[str, tuple[Tensor | int, Grid]]
     places = {"back_focal": (1, pupil), "pupil": (1, pupil), "image": (tilt.conj(), image)}
     for name, field in trace(optics, scene, band, point, contrast).items():
         factor, grid = places.get(name, (tilt, padded))
