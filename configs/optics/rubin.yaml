@@ -8,6 +8,7 @@ atmosphere: {_target_: torchoptics.turbulence.Atmosphere, r0: 0.15, exposure: lo
 spikes:
   _target_: torchoptics.spikes.rubin_spikes
   _partial_: true  # the grid is that of the images
+  core_radius: 4.0e-8  # the struts alone, since the PSF already has the light of the rims
   azimuth: 3.1416
   altitude: 1.545
   exposure: 60.0

@@ -6,6 +6,7 @@ zero in it, but what arrives is round-off, and `k` times that buries the gradien
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,4 +47,4 @@ def change(value: Tensor) -> Tensor:
 def with_carrier(field: Tensor, cycles: Tensor) -> Tensor:
     """Give a `field` the derivative of its carrier, which was applied as `phasor(cycles.detach())`."""
     factor = phasor(change(cycles), field.real.dtype)
-    return field * _Spread.apply(factor, torch.broadcast_shapes(field.shape, factor.shape))
+    return field * _Spread.apply(factor, np.broadcast_shapes(field.shape, factor.shape))

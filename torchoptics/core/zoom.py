@@ -116,7 +116,7 @@ def _plan_matrix(
     old: Axis, new: Axis, sign: int, device: torch.device, dtype: torch.dtype
 ) -> _Matrix | _Mirrored:
     before, after = old.positions(device).unsqueeze(-2), new.positions(device).unsqueeze(-1)
-    shape = torch.broadcast_shapes(before.shape, after.shape)
+    shape = np.broadcast_shapes(before.shape, after.shape)
     check_array("A zoomed transform's matrix", shape, "Use smaller grids")
     if isinstance(new.centre, Tensor) or new.centre != 0 or old.length * new.length < MIRROR_FROM:
         return _Matrix(phasor(sign * before * after, dtype))

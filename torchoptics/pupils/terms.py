@@ -1,5 +1,6 @@
 """Contributions to a pupil's wavefront."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -91,8 +92,8 @@ class ZernikeSeries(Component):
     def _path(self, v: Values, y: Tensor, x: Tensor) -> Tensor:
         """Metres of path at any points (..., H, W) of the unit disc."""
         indices, coefficients = self._table(v)
-        shape = torch.broadcast_shapes(y.shape, x.shape)
-        if len(shape) == 2 and coefficients.ndim > 1 and len(indices) * shape.numel() <= 2**24:
+        shape = np.broadcast_shapes(y.shape, x.shape)
+        if len(shape) == 2 and coefficients.ndim > 1 and len(indices) * math.prod(shape) <= 2**24:
             return torch.tensordot(coefficients, zernike_stack(indices, y, x), 1)
         weights = coefficients.unsqueeze(-1).unsqueeze(-1).unbind(-3)
         path = y.new_zeros(())

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from numbers import Integral
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -51,7 +52,7 @@ def zernike_modes(indices: Sequence[int], y: Tensor, x: Tensor) -> Iterator[tupl
 
 def zernike_stack(indices: Sequence[int], y: Tensor, x: Tensor) -> Tensor:
     """The modes at points (..., H, W), as (..., J, H, W)."""
-    shape = (len(indices), *torch.broadcast_shapes(y.shape, x.shape))
+    shape = (len(indices), *np.broadcast_shapes(y.shape, x.shape))
     check_array("The Zernike basis", shape, "Use fewer modes or samples", itemsize=y.element_size())
     modes = dict(zernike_modes(indices, y, x))
     return torch.stack([modes[position] for position in range(len(indices))], -3)
