@@ -61,6 +61,8 @@ def validate(model: Model, images: dict[str, Tensor]) -> dict[str, float]:
 
 def tune(model: Model, name: str, baseline: Baseline, images: dict[str, Measured]) -> dict[str, Any]:
     """The settings with which `baseline` scores best on `images`."""
+    if sum(map(len, baseline.ladders)) == 1:
+        return baseline.ladders[0][0]
     peaks = []
     images = {
         key: Measured(baseline.prepare(image.measurement), image.truth) for key, image in images.items()
@@ -94,7 +96,7 @@ def evaluate(
     baselines = model.task.baselines(optics)
     tuned = {name: tune(model, name, baseline, tuning) for name, baseline in baselines.items()}
     methods: dict[str, Method] = {name: partial(baselines[name], **tuned[name]) for name in tuned}
-    methods["network"] = model
+    methods |= {"network": model, **model.task.hybrids(optics, model)}
 
     variants = {
         label: _examples(task, methods, measure(model, test, "test", task))

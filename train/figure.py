@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchoptics.core.atomic import atomic_path
 
-TITLES = {"richardson_lucy": "Richardson-Lucy"}
+TITLES = {"richardson_lucy": "Richardson-Lucy", "gerchberg_saxton": "Gerchberg-Saxton"}
 PANEL_INCHES = 2.3
 
 

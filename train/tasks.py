@@ -51,6 +51,12 @@ class Task(ABC):
     # Why `torchoptics reconstruct` cannot apply this task's network to an image, or None if it can.
     cannot_reconstruct: str | None = None
 
+    def hybrids(
+        self, optics: Any, network: Callable[[Tensor], Tensor]
+    ) -> dict[str, Callable[[Tensor], Tensor]]:
+        """Further methods to score, which build on the trained `network`."""
+        return {}
+
     def variants(self) -> dict[str, "Task"]:
         """Tasks that render the test images under other conditions, to score the same tuned methods on."""
         return {}
