@@ -155,11 +155,17 @@ def _correlation(a: Tensor, b: Tensor) -> Tensor:
     return ((a * b).sum(PLANE) / (a.norm(dim=PLANE) * b.norm(dim=PLANE))).float()
 
 
+def _suspect(problem: PupilFit, radians: Tensor, levels: Tensor) -> Tensor:
+    """Which stacks the modes alone fit poorly."""
+    spot = problem.spot
+    brightness, background = (spot.data.spread(each) for each in spot.levels(levels))
+    return misfit(spot.data, problem.psf(radians, levels) * brightness + background) > _SUSPECT_MISFIT
+
+
 def _escape(problem: PupilFit, found: list[Tensor], data: Data, chosen: Tensor, run: Run) -> list[Tensor]:
     """Fit again, from random wavefronts, each stack that seems caught in a local minimum."""
     spot, (radians, levels) = problem.spot, found
-    brightness, background = (spot.data.spread(each) for each in spot.levels(levels))
-    poor = misfit(spot.data, problem.psf(radians, levels) * brightness + background) > _SUSPECT_MISFIT
+    poor = _suspect(problem, radians, levels)
     losses, settled = problem(radians, levels), run.settled.flatten().clone()
     starts = 0.25 * torch.randn(_RESTARTS, radians.shape[1], generator=torch.Generator().manual_seed(0))
     starts[:, 14:] = 0
@@ -189,12 +195,19 @@ def _check_distances(problem: PupilFit, found: list[Tensor], batch: tuple[int, .
     """Free the scale of the distances, and fail where the fit runs away from those given."""
     model = problem.model
     step = 1 / float((model.z.std() * (model.axial * model.coverage).std()).clamp(min=1))
-    stretch = minimise(
-        lambda extra, *rest: problem(*rest, stretch=extra * step),
-        [torch.zeros_like(problem.spot.light), *found],
-        batch,
-        Run(run.name, {}, iterations=12),
-    )[0]
+
+    def objective(extra: Tensor, *rest: Tensor) -> Tensor:
+        return problem(*rest, stretch=extra * step)
+
+    def freed(start: list[Tensor], iterations: int) -> list[Tensor]:
+        trial = Run(run.name, {}, iterations=iterations)
+        return minimise(objective, [torch.zeros_like(problem.spot.light), *start], batch, trial)
+
+    near = freed(found, 12)
+    stretch = near[0]
+    if _suspect(problem, *found[:2]).any():  # The modes may have bent to the wrong distances, and hold them.
+        afresh = freed([*problem.first_guess(), *map(torch.zeros_like, found[2:])], 40)
+        stretch = torch.where(objective(*afresh) < objective(*near), afresh[0], stretch)
     scale = 1 + stretch.reshape(batch) * step
     worst = float(scale.flatten()[(scale - 1).abs().argmax()])
     run.fail(

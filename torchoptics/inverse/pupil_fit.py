@@ -116,7 +116,7 @@ class PupilFit:
     def __call__(
         self, radians: Tensor, levels: Tensor, *free: Tensor, stretch: Tensor | None = None
     ) -> Tensor:
-        mask, penalty = self.masks(free[0]) if self.masks else (None, 0.0)
+        mask, penalty = self.masks(free[0]) if self.masks and free else (None, 0.0)
         return self.spot.loss(self.psf(radians, levels, mask, stretch), levels) + penalty
 
     def first_guess(self) -> list[Tensor]:
