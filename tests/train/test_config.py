@@ -19,13 +19,23 @@ NOT_FOR_TRAINING = (
     "optics=dic",
     "optics=phase_contrast",
 )
+# Options that go with the others of an experiment.
+WITHIN = {
+    "aberrations": ("task=aberrations", "optics=biplane", "network=regressor", "data=wavefronts"),
+    "depth_of_field": ("task=depth_of_field", "network=depth_unet"),
+    "holography": ("task=holography", "optics=hologram", "network=unrolled_holography"),
+    "seeing": ("task=seeing", "optics=seeing", "network=burst_unet"),
+}
 CHOICES = [f"{group}={option}" for group, options in config_groups().items() for option in options]
 OPTIONS = [choice for choice in CHOICES if not choice.startswith(NOT_FOR_TRAINING)]
 
 
 @pytest.mark.parametrize("choice", OPTIONS)
 def test_every_option_builds_and_gives_gradients(choice, own_scenes):
-    config = compose("train", [choice, f"data.root={own_scenes}", "data.batch_size=1"])
+    overrides = [choice, *(f"experiment={name}" for name, parts in WITHIN.items() if choice in parts)]
+    if "root" in compose("train", overrides)["data"]:
+        overrides.append(f"data.root={own_scenes}")
+    config = compose("train", [*overrides, "data.batch_size=1"])
     assert isinstance(build(config["trainer"], "trainer", logger=False).max_steps, int)
     data = build(config["data"], "data")
     experiment = Experiment(Model(config, data.shape), data, 1, None)

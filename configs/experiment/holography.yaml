@@ -1,0 +1,13 @@
+# @package _global_
+# The phase of a transparent specimen from one dim hologram.
+defaults:
+  - override /task: holography
+  - override /optics: hologram
+  - override /network: unrolled_holography
+  - override /noise: low_light
+
+data:
+  eval_crop: 64
+  eval_tiles: 24
+trainer:
+  max_steps: 800

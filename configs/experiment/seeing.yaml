@@ -1,0 +1,12 @@
+# @package _global_
+# One image from a burst of short exposures, with new phase screens in every step.
+defaults:
+  - override /task: seeing
+  - override /optics: seeing
+  - override /network: burst_unet
+
+data:
+  eval_crop: 128
+  eval_tiles: 24
+trainer:
+  max_steps: 1100

@@ -1,0 +1,3 @@
+_target_: torchoptics_train.seeing.BurstUNet
+width: 24
+depth: 2

@@ -1,0 +1,5 @@
+_target_: torchoptics_train.aberrations.Regressor
+planes: 2  # as many as optics.z lists
+crop: ${data.crop}
+modes: ${data.modes}
+width: 32

@@ -1,0 +1,5 @@
+defaults:
+  - detector
+  - _self_
+
+photons: 10000

@@ -1,0 +1,5 @@
+_target_: torchoptics_train.aberrations.Aberrations
+modes: ${data.modes}
+background: 0.05  # relative to the unaberrated peak
+prior: 0.27  # of the fits. Bayes' rule gives 1 / (2 · noise.photons · the variance of a mode in waves).
+starts: 3  # of the restarted fit

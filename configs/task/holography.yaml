@@ -1,0 +1,3 @@
+_target_: torchoptics_train.holography.Holography
+max_phase: 1.0  # radians, where an image is white
+margin: 8  # clear pixels around the specimen

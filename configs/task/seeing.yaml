@@ -1,0 +1,3 @@
+_target_: torchoptics_train.seeing.Seeing
+frames: 8  # in a burst
+border: 16

@@ -1,0 +1,176 @@
+"""Learned phase retrieval: a transparent specimen from one in-line hologram."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchoptics.core.numeric import abs2
+from torchoptics.inverse import Unrolled, gerchberg_saxton, gradient_solve
+from torchoptics.propagation import AngularSpectrum
+
+from .errors import UserError, positive_number, whole_number
+from .figure import Example, draw_tiles, new_figure, save
+from .networks import DETAIL_GAIN, Correction
+from .tasks import Baseline, Deconvolution
+
+__all__ = ["Holography", "UnrolledHolography"]
+
+# The specimen thins to nothing over this many pixels.
+TAPER = 4
+MAX_BOOST = 10
+# A baseline is scored on whatever it finds, however badly that explains the data.
+LENIENT: Any = {"max_misfit": math.inf, "strict": False, "saturation": math.inf}
+
+
+def _field(phase: Tensor, optics: Any, margin: int) -> Tensor:
+    """The field on the sensor, behind a specimen of `phase` with a clear margin."""
+    return optics(torch.exp(1j * functional.pad(phase, (margin,) * 4)))
+
+
+class Holography(Deconvolution):
+    """Recover a phase from 0 to `max_phase` radians, with a clear `margin` of pixels that every method knows.
+
+    Scores leave the margin out. PSNR is against a peak of `max_phase`, and `rms` is in radians.
+    """
+
+    cannot_reconstruct = "its network takes the whole hologram of one specimen with a clear margin"
+
+    def __init__(self, *, max_phase: float = 1.0, margin: int = 8) -> None:
+        super().__init__(border=whole_number("margin", margin))
+        self.max_phase = positive_number("max_phase", max_phase)
+
+    def render(self, clean: Tensor, optics: Any, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        if not isinstance(optics, AngularSpectrum) or optics.boundary == "zero":
+            raise UserError(
+                'a hologram needs an AngularSpectrum with boundary "edge" or "periodic". Use optics=hologram.'
+            )
+        if clean.shape[1] != 1:
+            raise UserError(f"a phase is gray, and the images have {clean.shape[1]} channels. Use data=gray.")
+        phase = self._interior(clean) * self.max_phase
+        rows, columns = (_taper(count, clean) for count in phase.shape[-2:])
+        phase = phase * rows[:, None] * columns
+        return abs2(_field(phase, optics, self.border)), functional.pad(phase, (self.border,) * 4)
+
+    def baselines(self, optics: Any) -> dict[str, Baseline]:
+        margin = self.border
+        # Projections need a unitary step, which only periodic edges give.
+        unitary = AngularSpectrum(
+            optics.grid, _wavelength(optics), float(optics.distance), boundary="periodic"
+        )
+
+        def phase_of(field: Tensor) -> Tensor:
+            clear = field.sum((-2, -1), keepdim=True) - self._interior(field).sum((-2, -1), keepdim=True)
+            middle = self.max_phase / 2
+            return (field * clear.conj() * complex(math.cos(middle), -math.sin(middle))).angle() + middle
+
+        def project(hologram: Tensor, iterations: int) -> Tensor:
+            one = torch.ones_like(hologram)
+            found = gerchberg_saxton(unitary, hologram, one, initial=one, iterations=iterations, **LENIENT)
+            return phase_of(found.estimate)
+
+        def descend(hologram: Tensor, weight: float) -> Tensor:
+            return functional.pad(_descend(hologram, optics, margin, weight), (margin,) * 4)
+
+        return {
+            "gerchberg_saxton": Baseline(project, [[{"iterations": 4**power} for power in range(6)]]),
+            "total_variation": Baseline(descend, [[{"weight": 0.06 / 1.5**power} for power in range(20)]]),
+        }
+
+    def score(self, estimate: Tensor, truth: Tensor) -> dict[str, float]:
+        scores = super().score(estimate, truth)
+        return scores | {"rms": self.max_phase * 10 ** (-scores["psnr"] / 20)}
+
+    def draw(self, path: Path, examples: Sequence[Example], optics: Any) -> None:
+        rows = []
+        for example in examples:
+            phases = {name: phase / self.max_phase for name, phase in example.panels.items()}
+            hologram = example.measurement / example.measurement.max()
+            rows.append(example._replace(panels={"hologram": hologram} | phases))
+        figure = new_figure(len(rows), len(rows[0].panels))
+        draw_tiles(figure, rows)
+        figure.suptitle(f"Phase, from 0 (black) to {self.max_phase:g} rad (white)", fontsize=10)
+        save(figure, path)
+
+    def _scored(self, estimate: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+        return super()._scored(estimate / self.max_phase, truth / self.max_phase)
+
+
+class UnrolledHolography(nn.Module):
+    """`steps` rounds of a gradient step on the hologram and a U-Net, each round with its own.
+
+    Broad features have too little contrast for so few steps to find, so the start is the classical solver's
+    estimate after `iterations`, at the weight `total_variation`. `width` and `depth` are those of `UNet`.
+    """
+
+    def __init__(
+        self,
+        *,
+        margin: int = 8,
+        iterations: int = 12,
+        total_variation: float = 1e-2,
+        steps: int = 2,
+        width: int = 24,
+        depth: int = 2,
+    ) -> None:
+        super().__init__()
+        self.margin, self.iterations = whole_number("margin", margin), whole_number("iterations", iterations)
+        self.total_variation = positive_number("total_variation", total_variation)
+        self.unrolled = Unrolled(
+            _field, _Denoiser(2, 1, width, depth), steps=steps, step_size=0.5, shared=False
+        )
+
+    def forward(self, hologram: Tensor, optics: Any) -> Tensor:
+        start = _descend(hologram, optics, self.margin, self.total_variation, self.iterations)
+        return functional.pad(
+            self.unrolled(hologram, start, optics=optics, margin=self.margin), (self.margin,) * 4
+        )
+
+
+class _Denoiser(Correction):
+    def forward(self, image: Tensor) -> Tensor:
+        detail = image - functional.avg_pool2d(image, 5, 1, 2, count_include_pad=False)
+        return super().forward(torch.cat([2 * image - 1, DETAIL_GAIN * detail], 1))
+
+
+@torch.no_grad()
+def _descend(hologram: Tensor, optics: Any, margin: int, weight: float, iterations: int = 200) -> Tensor:
+    """The phase within the margin that best explains `hologram`, with total variation of that `weight`.
+
+    The unknown is the phase with each sine mode scaled by its contrast `π λ z f²`, so that broad and fine
+    features converge alike.
+    """
+    start = torch.zeros_like(hologram[..., margin:-margin, margin:-margin])
+    squares, sines = [], []
+    for count, step in zip(start.shape[-2:], optics.grid.spacing, strict=True):
+        index = torch.arange(1, count + 1, dtype=torch.float64, device=start.device)
+        sines.append(
+            (torch.sin(math.pi / (count + 1) * index[:, None] * index) * math.sqrt(2 / (count + 1))).to(start)
+        )
+        squares.append((index / (2 * (count + 1) * step)) ** 2)
+    area = _wavelength(optics) * abs(float(optics.distance))
+    contrast = (math.pi * area * (squares[0][:, None] + squares[1])).clamp(1 / MAX_BOOST, 1).to(start)
+
+    def phase(scaled: Tensor) -> Tensor:
+        return sines[0] @ (sines[0] @ scaled @ sines[1] / contrast) @ sines[1]
+
+    def layer(scaled: Tensor) -> Tensor:
+        return _field(phase(scaled), optics, margin)
+
+    with torch.autocast(start.device.type, enabled=False):
+        options = LENIENT | {"total_variation": weight, "iterations": iterations}
+        return phase(gradient_solve(layer, hologram, start, batch_dims=1, **options).estimate)
+
+
+def _wavelength(optics: Any) -> float:
+    """Within the medium."""
+    return float(optics.wavelength) / float(optics.medium_index)
+
+
+def _taper(count: int, like: Tensor) -> Tensor:
+    place = torch.arange(count, dtype=like.dtype, device=like.device) + 0.5
+    return torch.sin(math.pi / 2 * (torch.minimum(place, count - place) / TAPER).clamp(max=1)) ** 2

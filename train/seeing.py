@@ -1,0 +1,124 @@
+"""Imaging through turbulence: one sharp image from a burst of short exposures."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchoptics.inverse import wiener
+
+from .bursts import Burst
+from .errors import UserError, whole_number
+from .figure import Example, draw_tiles, new_figure, save
+from .networks import DETAIL_GAIN, Correction
+from .seeds import derive_generator
+from .tasks import Baseline, Deconvolution, wiener_ladders
+
+__all__ = ["BurstUNet", "Seeing"]
+
+STAR_BURSTS = 48
+BASELINE_POWERS = (1.0, 2.0, 4.0, 8.0, 16.0)
+NETWORK_POWERS = (0.0, 2.0, 8.0)
+
+
+def _star(optics: Any, frames: int, like: Tensor) -> Tensor:
+    """Noiseless bursts (STAR_BURSTS, frames, H, W) of a reference star, through air that no scene shares.
+
+    Whatever a method does to them, averaged, is its PSF.
+    """
+    point = like.new_zeros(frames, 1, *optics.grid.shape)
+    point[..., point.shape[-2] // 2, point.shape[-1] // 2] = 1
+    generator = derive_generator("reference star", device=like.device)
+    return torch.stack([optics(point, generator=generator)[:, 0] for _ in range(STAR_BURSTS)])
+
+
+class Seeing(Deconvolution):
+    """Recover a gray scene from `frames` exposures (B, frames, H, W), each through air of its own."""
+
+    cannot_reconstruct = "its network takes a burst of short exposures"
+
+    def __init__(self, *, frames: int = 8, border: int = 16) -> None:
+        super().__init__(border=border)
+        self.frames = whole_number("frames", frames, 2)
+
+    def render(self, clean: Tensor, optics: Any, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        if getattr(getattr(optics, "atmosphere", None), "exposure", None) != "short":
+            raise UserError(
+                "a burst needs optics with an atmosphere and short exposures, as in optics=seeing."
+            )
+        if clean.shape[1] != 1:
+            raise UserError(f"bursts are gray, and the images have {clean.shape[1]} channels. Use data=gray.")
+        frames = self._image(clean.repeat_interleave(self.frames, 0), optics, generator)
+        return frames.reshape(len(clean), self.frames, *clean.shape[-2:]), clean
+
+    def baselines(self, optics: Any) -> dict[str, Baseline]:
+        star = _star(optics, self.frames, optics.resolution())
+        kept = sorted({math.ceil(self.frames * share) for share in (1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)})
+
+        def deconvolved(fuse: Any, name: str, choices: Sequence[Any]) -> Baseline:
+            def prepare(frames: Tensor) -> Tensor:
+                burst = Burst(frames)
+                return torch.cat([fuse(burst, choice) for choice in choices], 1)
+
+            def solve(fused: Tensor, **settings: Any) -> Tensor:
+                index = choices.index(settings.pop(name))
+                return wiener(fused[:, index, None], psfs[index], **settings)
+
+            psfs = prepare(star).mean(0)
+            ladders = [ladder for choice in choices for ladder in wiener_ladders(**{name: choice})]
+            return Baseline(solve, ladders, prepare)
+
+        average = partial(torch.mean, dim=1, keepdim=True)
+        return {
+            "measurement": Baseline(average),
+            "wiener": Baseline(partial(wiener, psf=star.mean((0, 1))), wiener_ladders(), average),
+            "lucky_imaging": deconvolved(Burst.sharpest, "kept", kept),
+            "fourier_burst": deconvolved(Burst.accumulated, "power", BASELINE_POWERS),
+        }
+
+    def draw(self, path: Path, examples: Sequence[Example], optics: Any) -> None:
+        rows = []
+        for example in examples:
+            panels = {"truth": example.panels["truth"], "one_frame": example.measurement[:1]} | example.panels
+            rows.append(self._cropped(example._replace(panels=panels)))
+        figure = new_figure(len(rows), len(rows[0].panels))
+        draw_tiles(figure, rows)
+        save(figure, path)
+
+
+class BurstUNet(nn.Module):
+    """A U-Net that is shown a burst of any length fused in several ways, each deconvolved at two strengths.
+
+    The arguments are those of `UNet`.
+    """
+
+    def __init__(self, *, width: int = 24, depth: int = 2) -> None:
+        super().__init__()
+        strengths = torch.tensor([[1e-2], [1e-3]]).log()
+        self.log_regularization = nn.Parameter(strengths.repeat(1, len(NETWORK_POWERS)))
+        self.correction = Correction(self.log_regularization.numel() + 1, 1, width, depth)
+        self._calibrated: dict[tuple, Tensor] = {}
+
+    def forward(self, frames: Tensor, optics: Any) -> Tensor:
+        fused = _fuse(frames)
+        regularization = self.log_regularization.exp()[:, None]
+        bank = wiener(fused, self._psfs(frames, optics), regularization=regularization)
+        start = bank[0].mean(1, keepdim=True)
+        features = torch.cat([*(DETAIL_GAIN * (bank - fused[:, :1])), 2 * start - 1], dim=1)
+        return start + self.correction(features)
+
+    @torch.no_grad()
+    def _psfs(self, frames: Tensor, optics: Any) -> Tensor:
+        key = (frames.shape[1:], frames.device, torch.is_inference_mode_enabled())
+        if key not in self._calibrated or any(True for _ in optics.parameters()):
+            self._calibrated[key] = _fuse(_star(optics, frames.shape[1], frames)).mean(0)
+        return self._calibrated[key]
+
+
+def _fuse(frames: Tensor) -> Tensor:
+    burst = Burst(frames)
+    return torch.cat([burst.accumulated(power) for power in NETWORK_POWERS], 1)
