@@ -6,7 +6,12 @@ Each package lists its own as `CASES` in `tests/<package>/cases.py`.
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import pytest
 import torch
+
+simulates_cuda = pytest.mark.skipif(
+    not torch.backends.cuda.is_built(), reason="a CPU-only torch cannot index simulated CUDA tensors"
+)
 
 
 def seeded(seed=0):

@@ -18,7 +18,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import torchoptics
-from tests.contract import seeded
+from tests.contract import seeded, simulates_cuda
 from torchoptics import SamplingWarning, learnable
 from torchoptics.core.cache import MAX_ENTRIES
 from torchoptics.core.component import Component, Layer
@@ -223,6 +223,7 @@ def test_05_precision_follows_the_input(case):
             same(call(case, layer, *low, **draw), single(expected), 1e-4)
 
 
+@simulates_cuda
 @cases()
 def test_06_runs_on_a_simulated_gpu(case):
     layer, examples = build(case), [single(x) for x in inputs(case)]

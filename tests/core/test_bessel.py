@@ -8,6 +8,7 @@ from torch._subclasses import FakeTensorMode
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
+from tests.contract import simulates_cuda
 from torchoptics.core.bessel import bessel_j, bessel_table
 
 POINTS = np.concatenate([np.linspace(-30, 30, 601), np.geomspace(1e-9, 6000, 300), np.arange(440, 560, 1.5)])
@@ -55,6 +56,10 @@ def test_type_and_device_follow_the_argument():
     x = torch.linspace(0, 50, 11)
     assert_close(bessel_j(2, x), bessel_j(2, x.double()).float(), rtol=0, atol=0)
     assert bessel_j(4, torch.tensor([float("nan")])).isnan().all()
+
+
+@simulates_cuda
+def test_no_value_is_read_on_a_gpu():
     with FakeTensorMode():
         assert bessel_table(5, torch.empty(3, 2, device="cuda")).shape == (6, 3, 2)
 
