@@ -69,7 +69,7 @@ class DepthOfField(Deconvolution):
         tiles, spots, side = figure.subfigures(1, 3, width_ratios=[len(rows[0].panels), 1.1, 1.7])
         draw_tiles(tiles, rows)
         for axes, index in zip(spots.subplots(len(rows)), shown, strict=True):
-            draw_psf(axes, optics.psf(defocus=depths[index]), optics.grid.spacing)
+            draw_psf(axes, optics, defocus=depths[index])
         mask, curves = side.subplots(2)
         pupil = optics.pupil_function(256, defocus=0.0).reshape(-1, 256, 256)[0]
         draw_phase(

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchoptics.core.atomic import atomic_path
+from torchoptics.instruments import Telescope
+from torchoptics.plot.canvas import unit_for
 
 TITLES = {"richardson_lucy": "Richardson-Lucy", "gerchberg_saxton": "Gerchberg-Saxton"}
 PANEL_INCHES = 2.3
@@ -32,17 +34,17 @@ def title(method: str) -> str:
     return TITLES.get(method, method.replace("_", " ").capitalize())
 
 
-def draw_comparison(
-    path: Path, examples: Sequence[Example], psf: Tensor, spacing: tuple[float, float]
-) -> None:
+def draw_comparison(path: Path, examples: Sequence[Example], optics: Any) -> None:
     """Write every panel, (C, H, W), on one gray scale from 0 to 1, with the PSF beside them."""
     rows, columns = len(examples), len(examples[0].panels)
     figure = new_figure(rows, columns + 1.3)
     cells = figure.add_gridspec(rows, columns + 1, width_ratios=[1] * columns + [1.1])
     for axes, example in zip(draw_tiles(figure, examples, cells), examples, strict=True):
-        axes.set_xlabel(f"{example.panels['truth'].shape[-1] * spacing[1] * 1e6:.3g} µm wide", fontsize=8)
+        width = example.panels["truth"].shape[-1] * optics.grid.spacing[1]
+        unit, size = unit_for(width, None, isinstance(optics, Telescope))
+        axes.set_xlabel(f"{width / size:.3g} {unit} wide", fontsize=8)
     axes = figure.add_subplot(cells[:, columns])
-    picture, bar = draw_psf(axes, psf, spacing), axes.inset_axes((0, -0.36, 1, 0.06))
+    picture, bar = draw_psf(axes, optics), axes.inset_axes((0, -0.36, 1, 0.06))
     figure.colorbar(
         picture, cax=bar, orientation="horizontal", label="intensity / peak", ticks=[0, 0.1, 0.5, 1]
     )
@@ -88,18 +90,20 @@ def draw_phase(axes: Any, phase: Tensor, limit: float, heading: str, unit: str |
         axes.figure.colorbar(picture, cax=axes.inset_axes((1.04, 0, 0.05, 1)), label=unit)
 
 
-def draw_psf(axes: Any, psf: Tensor, spacing: tuple[float, float]) -> Any:
+def draw_psf(axes: Any, optics: Any, **overrides: Any) -> Any:
     """Draw the bright part of a PSF on a square-root scale, and return the picture."""
+    psf, spacing = optics.psf(**overrides), optics.grid.spacing
     psf = psf.reshape(-1, *psf.shape[-2:]).mean(0).clamp(min=0).cpu()
     psf = psf / psf.max()
     y, x = psf.shape[0] // 2, psf.shape[1] // 2
     bright = (psf > 1e-3).nonzero()
     extent = max(int((bright[:, 0] - y).abs().max()), int((bright[:, 1] - x).abs().max()))
     reach = min(extent + 2, (min(psf.shape) - 1) // 2)
-    height, width = ((reach + 0.5) * step * 1e6 for step in spacing)
+    unit, size = unit_for(2 * reach * max(spacing), None, isinstance(optics, Telescope))
+    height, width = ((reach + 0.5) * step / size for step in spacing)
     window = psf[y - reach : y + reach + 1, x - reach : x + reach + 1].numpy()
     picture = axes.imshow(
         window, cmap="magma", norm=PowerNorm(0.5, 0, 1), extent=(-width, width, height, -height)
     )
-    axes.set(title="PSF", xlabel="x (µm)", ylabel="y (µm)")
+    axes.set(title="PSF", xlabel=f"x ({unit})", ylabel=f"y ({unit})")
     return picture

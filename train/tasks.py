@@ -132,7 +132,7 @@ class Deconvolution(Task):
         return {"psnr": self.merit(estimate, truth), "ssim": float(ssim)}
 
     def draw(self, path: Path, examples: Sequence[Example], optics: Any) -> None:
-        draw_comparison(path, list(map(self._cropped, examples)), optics.psf(), optics.grid.spacing)
+        draw_comparison(path, list(map(self._cropped, examples)), optics)
 
     def _cropped(self, example: Example) -> Example:
         return example._replace(panels={name: self._interior(tile) for name, tile in example.panels.items()})
