@@ -92,7 +92,7 @@ class Imaging:
 
         figure = Figure(figsize=(11, 9), layout="constrained")
         (first, second), (third, fourth) = figure.subplots(2, 2)
-        style = {"unit": unit_for(max(grid.extent), None, sky)[0], "decades": self.decades}
+        style: dict[str, Any] = {"unit": unit_for(max(grid.extent), None, sky)[0], "decades": self.decades}
         plot.image(_one(shown, colour), optics.grid, axes=first, title="Object", label=label, **style)
         plot.image(_one(image, colour), grid, axes=second, title="Image", **style)
         metrics = _describe(optics, air, third, fourth)
@@ -210,13 +210,13 @@ class MirrorScatter:
         )
         plot.image(halo, self.grid, axes=second, title="Halo, Harvey-Shack", label="1/m²")
         plot.image(density[middle], self.grid, axes=third, title="Halo, rays", label="1/m²")
-        style = {"title": "Focal body at half the peak", "label": "1/m²", "unit": "mm"}
+        style: dict[str, Any] = {"title": "Focal body at half the peak", "label": "1/m²", "unit": "mm"}
         plot.image(density[:, middle].T, self.side, axes=fourth, **style)
         fourth.contour(
             1e3 * z, 1e3 * self.side.coordinates()[0][:, 0], body.mask[:, middle].T, [0.5], colors="c"
         )
         fourth.set(xlabel="z (mm)", ylabel="x (mm)", aspect="auto", box_aspect=1)
-        calibration = {"pixel_size": self.grid.spacing}
+        calibration: dict[str, Any] = {"pixel_size": self.grid.spacing}
         images = {
             "halo.tif": (halo, calibration),
             "focal_density.tif": (density, calibration | {"z_step": self.side.spacing[1], "color": False}),

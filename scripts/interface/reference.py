@@ -71,8 +71,8 @@ def pages() -> dict[str, str]:
     modules = list(public_modules())
     links = (f"| [`{m.__name__}`]({m.__name__}.md) | {(m.__doc__ or '').splitlines()[0]} |" for m in modules)
     index = (
-        "# API reference\n\nBuilt from the docstrings by `scripts/record`. Only the names listed here are public; "
-        "the classes\nmarked as shared are not for import, though their methods are public.\n\n"
+        "# API reference\n\nBuilt from the docstrings by `scripts/record`. Only the names listed here "
+        "are public; the classes\nmarked as shared are not for import, though their methods are public.\n\n"
         "| Module | Content |\n|---|---|\n" + "\n".join(links) + "\n"
     )
     return {"README.md": index} | {f"{m.__name__}.md": "\n\n".join(_page(m)) + "\n" for m in modules}
