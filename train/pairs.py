@@ -172,6 +172,10 @@ class Pairs(Deconvolution):
             raise UserError(
                 "task=pairs takes measurements with their truths. Use data=stored or data=stream."
             )
+        if not hasattr(optics, "psf"):
+            raise UserError(
+                f"task=pairs needs an instrument with a PSF, and {type(optics).__name__} has none."
+            )
         measurement, truth = clean.chunk(2, 1)
         return measurement, truth / (self.max_phase or 1)
 

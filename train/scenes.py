@@ -102,7 +102,8 @@ class Filaments(Scene):
             heading = dice.one(0, 2 * math.pi) + turns.cumsum(0)
             path = sigma * torch.stack([heading.sin(), heading.cos()]).cumsum(1)
             y, x = path - path[:, steps // 2, None]
-            z = torch.linspace(*dice.uniform(0, self.planes - 1, 2).tolist(), steps, dtype=torch.float64)
+            first, last = dice.uniform(0, self.planes - 1, 2).tolist()
+            z = torch.linspace(first, last, steps, dtype=torch.float64)
             points = [z, y + dice.one(0, height - 1), x + dice.one(0, width - 1)]
             # Gaussians one standard deviation apart add up to a ridge of height √(2π).
             weights = torch.full_like(z, dice.one(*self.brightness) / math.sqrt(2 * math.pi))

@@ -13,11 +13,13 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from torchoptics import Grid, SamplingWarning
+from torchoptics.core.numeric import abs2
 from torchoptics.core.quantity import ANGLE, choice, number
 from torchoptics.instruments import Telescope
 from torchoptics.instruments.base import Instrument
 from torchoptics.instruments.illumination import PlaneWaves
 from torchoptics.instruments.seeing import Outdoors
+from torchoptics.propagation.propagator import Propagator
 
 from . import distributions
 from .build import build, build_optics
@@ -70,7 +72,9 @@ class Stream(Dataset):
         self._warned: set[str] = set()
         self._parts = {part: self._build(part, distributions.typical(config[part], part)) for part in PARTS}
         optics = self._parts["optics"]
-        coherent = isinstance(optics.illumination, PlaneWaves)
+        coherent, bare = _takes_field(optics), isinstance(optics, Propagator)
+        if bare and self.psf:
+            raise UserError(f"{type(optics).__name__} has no PSF to store. Leave psf=false.")
         treat_as = choice("treat_as", config["treat_as"], ("auto", "intensity", "phase"))
         if treat_as == "phase" and not coherent:
             raise UserError("treat_as=phase needs light that shows a phase, such as optics=phase_contrast.")
@@ -78,10 +82,10 @@ class Stream(Dataset):
         spacing_is_drawn = any(key.startswith("optics.grid") for key in self._drawn)
         self.description = {
             "truth": "phase" if self._phase else "intensity",
-            "measurement": getattr(optics.detector or self._parts["noise"], "output", "intensity"),
+            "measurement": getattr(_detector(optics) or self._parts["noise"], "output", "intensity"),
             "spacing": None if spacing_is_drawn else list(optics.grid.spacing),
-            "spacing_unit": grid_unit(optics),
-            "z_step": None if optics.illumination._planar else float(optics.illumination.z_step),
+            "spacing_unit": _grid_unit(optics),
+            "z_step": None if bare or optics.illumination._planar else float(optics.illumination.z_step),
             "parameters": [{"name": key, "unit": self._unit(key)} for key in self._drawn],
             "source": getattr(self._parts["source"], "fingerprint", lambda: None)(),
         }
@@ -128,11 +132,14 @@ class Stream(Dataset):
         elif truth.min() < 0:
             raise UserError(f"the source goes down to {truth.min():.3g}, and light cannot be negative.")
         else:
-            scene = truth.sqrt() if isinstance(optics.illumination, PlaneWaves) else truth
+            scene = truth.sqrt() if _takes_field(optics) else truth
 
-        draw = optics.sample(scene, generator=derive_generator(*place, "optics"))
-        image = optics(scene, draw=draw)
-        if noise is not None and optics.detector is None:
+        if isinstance(optics, Propagator):  # An in-line hologram.
+            draw, image = None, abs2(optics(scene))
+        else:
+            draw = optics.sample(scene, generator=derive_generator(*place, "optics"))
+            image = optics(scene, draw=draw)
+        if noise is not None and _detector(optics) is None:
             image = noise(image, generator=derive_generator(*place, "noise"))
         arrays = {"measurement": image, "truth": truth}
         if self.psf:
@@ -154,9 +161,9 @@ class Stream(Dataset):
             return None
         with seeded(self.seed, "weights"):
             built = build_optics(node, self.shape) if part == "optics" else build(node, part)
-        if part == "optics" and not isinstance(built, Instrument):
+        if part == "optics" and not isinstance(built, Instrument | Propagator):
             raise UserError(
-                f"optics must be an instrument, such as a Microscope, not {type(built).__name__}."
+                f"optics must be an instrument or a propagator, and {type(built).__name__} images no object."
             )
         return built.to(self.device) if isinstance(built, nn.Module) else built
 
@@ -168,7 +175,7 @@ class Stream(Dataset):
             return "rad"
         part, *names = key.split(".")
         if part == "optics" and names[0] == "grid":
-            return grid_unit(self._parts[part])
+            return _grid_unit(self._parts[part])
         owner = self._parts[part]
         for name in names:
             quantities = getattr(owner, "_quantities", {})
@@ -191,7 +198,15 @@ class Stream(Dataset):
                 self._warned.add(kind)
 
 
-def grid_unit(optics: Any) -> str:
+def _takes_field(optics: Any) -> bool:
+    return isinstance(optics, Propagator) or isinstance(optics.illumination, PlaneWaves)
+
+
+def _detector(optics: Any) -> Any:
+    return getattr(optics, "detector", None)
+
+
+def _grid_unit(optics: Any) -> str:
     """The unit of an instrument's grid."""
     return "rad" if isinstance(optics, Telescope) else "m"
 

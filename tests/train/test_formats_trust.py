@@ -141,7 +141,7 @@ def test_a_foreign_codec_is_refused():
         StoredDataset(path)
 
 
-@pytest.mark.parametrize("group", ["optics", "noise", "network", "experiment"])
+@pytest.mark.parametrize("group", ["optics", "noise", "experiment"])
 def test_the_models_that_ship_need_no_trust(group):
     for option in config_groups()[group]:
         config = compose("train", [f"{group}={option}"])

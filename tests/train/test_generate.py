@@ -24,6 +24,7 @@ from torchoptics_train.stream import Stream
 from torchoptics import Grid, SamplingWarning
 from torchoptics.instruments import Brightfield, Microscope
 from torchoptics.io import read_yaml, write_image
+from torchoptics.propagation import AngularSpectrum
 from torchoptics.pupils import Pupil
 
 SMALL = [
@@ -182,7 +183,15 @@ def test_partially_coherent_light_takes_a_field(treat_as):
     assert (sample["truth"].max() > 1) == (treat_as == "phase")
 
 
-@pytest.mark.parametrize("option", config_groups()["optics"])
+def test_a_propagator_gives_an_in_line_hologram():
+    sample = Stream(["optics=hologram", "source=cells", "shape=64", "noise=none"])[0]
+    space = AngularSpectrum(Grid(64, 1e-6), wavelength=520e-9, distance=60e-6, boundary="edge")
+    torch.testing.assert_close(sample["measurement"], space(torch.exp(1j * sample["truth"])).abs() ** 2)
+    with pytest.raises(ValueError, match="FocusPSF images no object"):
+        Stream(["optics=biplane"])
+
+
+@pytest.mark.parametrize("option", [name for name in config_groups()["optics"] if name != "biplane"])
 def test_every_instrument_renders(option):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SamplingWarning)  # Some need a larger picture than this.
