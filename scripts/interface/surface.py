@@ -88,6 +88,8 @@ def _keys(command: str, *overrides: str) -> set[str]:
         return {key for key, _ in flatten(compose(command, overrides))}
     except UserError as error:
         needed = re.match(r"(\S+) needs a value", str(error))
+        if needed is None and "Interpolation key" in str(error):
+            return set()  # The option works only within an experiment, under which its keys are listed.
         if needed is None:
             raise
         return _keys(command, *overrides, f"{needed[1]}=1")
