@@ -72,6 +72,11 @@ class Imaging:
             values = file.intensity(gray=self.gray)
         values = values.reshape(1, -1, *values.shape[-2:])
         optics: Any = build_optics(config["optics"], (values.shape[-2], values.shape[-1]))
+        if not hasattr(optics, "illumination"):
+            raise UserError(
+                f"optics: {type(optics).__name__} is no instrument. Choose a microscope, a telescope or a "
+                "camera, such as optics=microscope."
+            )
         if file is not None:
             _compare_pixels(file, optics)
         if self.depth is not None:

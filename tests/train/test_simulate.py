@@ -33,6 +33,9 @@ def test_the_result_is_the_layers_image_with_its_pixel_size(simulate):
 @pytest.mark.parametrize("optics", config_groups()["optics"])
 def test_every_instrument_runs(simulate, optics):
     status, printed = simulate("input=object.tif", f"optics={optics}")
+    if optics in ("biplane", "hologram"):
+        assert status == 1 and "is no instrument" in printed
+        return
     assert status == 0, printed
     assert read_image("out/image.tif").data.shape[-2:] == (40, 51)
     assert read_image("out/figure.png").data.std() > 0
