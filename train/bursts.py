@@ -20,29 +20,23 @@ class Burst:
 
     def __init__(self, frames: Tensor) -> None:
         self.height, self.width = frames.shape[-2:]
-        # Mirrored, a frame has no edge to spread over its spectrum.
-        wide = torch.cat([frames, frames.flip(-1)], -1)
-        spectra = torch.fft.rfft2(torch.cat([wide, wide.flip(-2)], -2))
-        self.fy = torch.fft.fftfreq(2 * self.height, device=frames.device)[:, None]
-        self.fx = torch.fft.rfftfreq(2 * self.width, device=frames.device)
-        self.spectra = spectra
+        self.fy, self.fx = _frequencies(frames)
+        self.spectra = spectra = _spectra(frames)
         for _ in range(2):  # The second pass has a sharper reference.
-            y, x = _displacements(frames.detach(), self._image(self.spectra.detach().mean(1)))
-            self.spectra = (
-                spectra * torch.exp(2j * math.pi * self.fy * y) * torch.exp(2j * math.pi * self.fx * x)
-            )
+            y, x = _displacements(frames.detach(), _image(self.spectra.detach().mean(1, keepdim=True)))
+            self.spectra = spectra * _ramp(frames, y, x)
 
     def sharpest(self, kept: int) -> Tensor:
         """Lucky imaging: the mean of the `kept` frames with the steepest gradients. All is shift-and-add."""
         squared = self.fy**2 + self.fx**2
         sharpness = (self._power * (squared * (squared < SHARPNESS_BAND**2))).sum((-2, -1))
         best = sharpness.topk(kept, 1).indices[..., None, None]
-        return self._image(self.spectra.take_along_dim(best, 1).mean(1))
+        return _image(self.spectra.take_along_dim(best, 1).mean(1, keepdim=True))
 
     def accumulated(self, power: float) -> Tensor:
         """Fourier burst accumulation: at each frequency, frames count as their magnitude to that `power`."""
         weights = (power * self._log_magnitude).softmax(1)
-        return self._image((weights * self.spectra).sum(1))
+        return _image((weights * self.spectra).sum(1, keepdim=True))
 
     @cached_property
     def _power(self) -> Tensor:
@@ -56,9 +50,36 @@ class Burst:
         power = functional.avg_pool2d(power, (1, 2 * columns + 1), 1, (0, columns))
         return power.clamp(min=1e-20).log() / 2
 
-    def _image(self, spectrum: Tensor) -> Tensor:
-        image = torch.fft.irfft2(spectrum, (2 * self.height, 2 * self.width))
-        return image[:, None, : self.height, : self.width]
+
+def centred(frames: Tensor, psfs: Tensor) -> Tensor:
+    """Move each burst (B, K, H, W) as a whole, until the centroid of its `psfs` is on the axis."""
+    light = psfs.sum(1, keepdim=True) / psfs.sum((1, 2, 3), keepdim=True)
+    rows, columns = (torch.arange(count, device=psfs.device) - count // 2 for count in psfs.shape[-2:])
+    y, x = ((light * place).sum((-2, -1), keepdim=True) for place in (rows[:, None], columns))
+    return _image(_spectra(frames) * _ramp(frames, y, x))
+
+
+def _spectra(frames: Tensor) -> Tensor:
+    """Mirrored, a frame has no edge to spread over its spectrum."""
+    wide = torch.cat([frames, frames.flip(-1)], -1)
+    return torch.fft.rfft2(torch.cat([wide, wide.flip(-2)], -2))
+
+
+def _image(spectra: Tensor) -> Tensor:
+    mirrored = torch.fft.irfft2(spectra)
+    return mirrored[..., : mirrored.shape[-2] // 2, : mirrored.shape[-1] // 2]
+
+
+def _frequencies(frames: Tensor) -> tuple[Tensor, Tensor]:
+    height, width = frames.shape[-2:]
+    fy = torch.fft.fftfreq(2 * height, device=frames.device)
+    return fy[:, None], torch.fft.rfftfreq(2 * width, device=frames.device)
+
+
+def _ramp(frames: Tensor, y: Tensor, x: Tensor) -> Tensor:
+    """The factor on `_spectra` that undoes a displacement by (y, x) pixels."""
+    fy, fx = _frequencies(frames)
+    return torch.exp(2j * math.pi * fy * y) * torch.exp(2j * math.pi * fx * x)
 
 
 def _displacements(frames: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchoptics.inverse import wiener
 
-from .bursts import Burst
+from .bursts import Burst, centred
 from .errors import UserError, whole_number
 from .figure import Example, draw_tiles, new_figure, save
 from .networks import DETAIL_GAIN, Correction
@@ -30,14 +30,18 @@ def _star(optics: Any, frames: int, like: Tensor) -> Tensor:
 
     Whatever a method does to them, averaged, is its PSF.
     """
-    point = like.new_zeros(frames, 1, *optics.grid.shape)
-    point[..., point.shape[-2] // 2, point.shape[-1] // 2] = 1
     generator = derive_generator("reference star", device=like.device)
-    return torch.stack([optics(point, generator=generator)[:, 0] for _ in range(STAR_BURSTS)])
+    dark = like.new_zeros(frames, 1, *optics.grid.shape)
+    draws = (optics.sample(dark, generator=generator) for _ in range(STAR_BURSTS))
+    psfs = torch.stack([optics.psf(draw=draw).reshape(frames, *optics.grid.shape) for draw in draws])
+    return centred(psfs, psfs)
 
 
 class Seeing(Deconvolution):
-    """Recover a gray scene from `frames` exposures (B, frames, H, W), each through air of its own."""
+    """Recover a gray scene from `frames` exposures (B, frames, H, W), each through air of its own.
+
+    Frames wander, but the burst as a whole is centred, since no method could tell where the scene lies.
+    """
 
     cannot_reconstruct = "its network takes a burst of short exposures"
 
@@ -52,8 +56,10 @@ class Seeing(Deconvolution):
             )
         if clean.shape[1] != 1:
             raise UserError(f"bursts are gray, and the images have {clean.shape[1]} channels. Use data=gray.")
-        frames = self._image(clean.repeat_interleave(self.frames, 0), optics, generator)
-        return frames.reshape(len(clean), self.frames, *clean.shape[-2:]), clean
+        scenes, shape = clean.repeat_interleave(self.frames, 0), (len(clean), self.frames, *clean.shape[-2:])
+        draw = optics.sample(scenes, generator=generator)
+        frames = self._image(scenes, optics, None, draw=draw).reshape(shape)
+        return centred(frames, optics.psf(draw=draw).reshape(shape)), clean
 
     def baselines(self, optics: Any) -> dict[str, Baseline]:
         star = _star(optics, self.frames, optics.resolution())

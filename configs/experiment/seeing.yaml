@@ -8,5 +8,7 @@ defaults:
 data:
   eval_crop: 128
   eval_tiles: 24
+optimizer:
+  lr: 1.5e-3
 trainer:
-  max_steps: 1100
+  max_steps: 600

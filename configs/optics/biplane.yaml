@@ -6,7 +6,7 @@ wavelength: 600.0e-9
 na: 1.4
 immersion_index: 1.515
 z: [-300.0e-9, 300.0e-9]
-pupil_samples: 64
+pupil_samples: 76
 polarization:
   _target_: torchoptics.focus.FreeDipole
 pupil:
