@@ -10,7 +10,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchoptics.core.numeric import abs2
-from torchoptics.inverse import Unrolled, gerchberg_saxton, gradient_solve
+from torchoptics.inverse import Unrolled, gerchberg_saxton
+from torchoptics.inverse.lbfgs import minimise
+from torchoptics.inverse.losses import variation
+from torchoptics.inverse.run import Run
 from torchoptics.propagation import AngularSpectrum
 
 from .errors import UserError, positive_number, whole_number
@@ -23,13 +26,20 @@ __all__ = ["Holography", "UnrolledHolography"]
 # The specimen thins to nothing over this many pixels.
 TAPER = 4
 MAX_BOOST = 10
+BASELINE_ITERATIONS = 200
 # A baseline is scored on whatever it finds, however badly that explains the data.
 LENIENT: Any = {"max_misfit": math.inf, "strict": False, "saturation": math.inf}
 
 
-def _field(phase: Tensor, optics: Any, margin: int) -> Tensor:
-    """The field on the sensor, behind a specimen of `phase` with a clear margin."""
-    return optics(torch.exp(1j * functional.pad(phase, (margin,) * 4)))
+def _phase(picture: Tensor, margin: int) -> Tensor:
+    """The specimen that shows `picture`, tapered and within its clear margin."""
+    rows, columns = (_taper(count, picture) for count in picture.shape[-2:])
+    return functional.pad(picture * rows[:, None] * columns, (margin,) * 4)
+
+
+def _field(picture: Tensor, optics: Any, margin: int) -> Tensor:
+    """The field on the sensor."""
+    return optics(torch.exp(1j * _phase(picture, margin)))
 
 
 class Holography(Deconvolution):
@@ -51,10 +61,8 @@ class Holography(Deconvolution):
             )
         if clean.shape[1] != 1:
             raise UserError(f"a phase is gray, and the images have {clean.shape[1]} channels. Use data=gray.")
-        phase = self._interior(clean) * self.max_phase
-        rows, columns = (_taper(count, clean) for count in phase.shape[-2:])
-        phase = phase * rows[:, None] * columns
-        return abs2(_field(phase, optics, self.border)), functional.pad(phase, (self.border,) * 4)
+        picture = self._interior(clean) * self.max_phase
+        return abs2(_field(picture, optics, self.border)), _phase(picture, self.border)
 
     def baselines(self, optics: Any) -> dict[str, Baseline]:
         margin = self.border
@@ -68,17 +76,17 @@ class Holography(Deconvolution):
             middle = self.max_phase / 2
             return (field * clear.conj() * complex(math.cos(middle), -math.sin(middle))).angle() + middle
 
-        def project(hologram: Tensor, iterations: int) -> Tensor:
+        def project(hologram: Tensor) -> Tensor:
             one = torch.ones_like(hologram)
-            found = gerchberg_saxton(unitary, hologram, one, initial=one, iterations=iterations, **LENIENT)
+            found = gerchberg_saxton(unitary, hologram, one, initial=one, **LENIENT)
             return phase_of(found.estimate)
 
         def descend(hologram: Tensor, weight: float) -> Tensor:
-            return functional.pad(_descend(hologram, optics, margin, weight), (margin,) * 4)
+            return _phase(_descend(hologram, optics, margin, weight, BASELINE_ITERATIONS), margin)
 
         return {
-            "gerchberg_saxton": Baseline(project, [[{"iterations": 4**power} for power in range(6)]]),
-            "total_variation": Baseline(descend, [[{"weight": 0.06 / 1.5**power} for power in range(20)]]),
+            "gerchberg_saxton": Baseline(project),
+            "total_variation": Baseline(descend, [[{"weight": 0.09 / 1.5**power} for power in range(22)]]),
         }
 
     def score(self, estimate: Tensor, truth: Tensor) -> dict[str, float]:
@@ -111,8 +119,8 @@ class UnrolledHolography(nn.Module):
         self,
         *,
         margin: int = 8,
-        iterations: int = 12,
-        total_variation: float = 1e-2,
+        iterations: int = 30,
+        total_variation: float = 0.03,
         steps: int = 2,
         width: int = 24,
         depth: int = 2,
@@ -121,14 +129,12 @@ class UnrolledHolography(nn.Module):
         self.margin, self.iterations = whole_number("margin", margin), whole_number("iterations", iterations)
         self.total_variation = positive_number("total_variation", total_variation)
         self.unrolled = Unrolled(
-            _field, _Denoiser(2, 1, width, depth), steps=steps, step_size=0.5, shared=False
+            _field, _Denoiser(2, 1, width, depth), steps=steps, step_size=0.1, shared=False
         )
 
     def forward(self, hologram: Tensor, optics: Any) -> Tensor:
         start = _descend(hologram, optics, self.margin, self.total_variation, self.iterations)
-        return functional.pad(
-            self.unrolled(hologram, start, optics=optics, margin=self.margin), (self.margin,) * 4
-        )
+        return _phase(self.unrolled(hologram, start, optics=optics, margin=self.margin), self.margin)
 
 
 class _Denoiser(Correction):
@@ -138,11 +144,10 @@ class _Denoiser(Correction):
 
 
 @torch.no_grad()
-def _descend(hologram: Tensor, optics: Any, margin: int, weight: float, iterations: int = 200) -> Tensor:
-    """The phase within the margin that best explains `hologram`, with total variation of that `weight`.
+def _descend(hologram: Tensor, optics: Any, margin: int, weight: float, iterations: int) -> Tensor:
+    """Approach the picture of least amplitude loss plus `weight` times its total variation.
 
-    The unknown is the phase with each sine mode scaled by its contrast `π λ z f²`, so that broad and fine
-    features converge alike.
+    The unknown has each sine mode scaled by its contrast `π λ z f²`, so that broad features keep up.
     """
     start = torch.zeros_like(hologram[..., margin:-margin, margin:-margin])
     squares, sines = [], []
@@ -155,15 +160,18 @@ def _descend(hologram: Tensor, optics: Any, margin: int, weight: float, iteratio
     area = _wavelength(optics) * abs(float(optics.distance))
     contrast = (math.pi * area * (squares[0][:, None] + squares[1])).clamp(1 / MAX_BOOST, 1).to(start)
 
-    def phase(scaled: Tensor) -> Tensor:
+    def picture(scaled: Tensor) -> Tensor:
         return sines[0] @ (sines[0] @ scaled @ sines[1] / contrast) @ sines[1]
 
-    def layer(scaled: Tensor) -> Tensor:
-        return _field(phase(scaled), optics, margin)
+    def objective(scaled: Tensor) -> Tensor:
+        guess = picture(scaled)
+        misfit = (_field(guess, optics, margin).abs() - amplitude).square().mean((1, 2, 3))
+        return misfit + weight * variation(guess, batch)
 
+    amplitude, batch = hologram.clamp(min=0).sqrt(), (len(hologram),)
+    run, reach = Run("total_variation", {}, iterations=iterations), 0.1 * math.sqrt(start[0].numel())
     with torch.autocast(start.device.type, enabled=False):
-        options = LENIENT | {"total_variation": weight, "iterations": iterations}
-        return phase(gradient_solve(layer, hologram, start, batch_dims=1, **options).estimate)
+        return picture(*minimise(objective, [start], batch, run, first_step=reach))
 
 
 def _wavelength(optics: Any) -> float:

@@ -9,5 +9,7 @@ defaults:
 data:
   eval_crop: 64
   eval_tiles: 24
+optimizer:
+  lr: 1.5e-3
 trainer:
-  max_steps: 800
+  max_steps: 400

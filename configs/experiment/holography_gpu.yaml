@@ -5,7 +5,6 @@ defaults:
   - _self_
 
 network:
-  iterations: 20
   steps: 5
   width: 48
   depth: 3
