@@ -75,6 +75,10 @@ class Wavefronts:
         return self.max_coefficient * (2 * torch.rand(count, self.modes - 1, generator=generator) - 1)
 
 
+def _wavelength(optics: Any) -> float:
+    return float(optics.wavelength)
+
+
 class Aberrations(Task):
     """Estimate Noll 2 to `modes`, in waves, from the planes (B, Z, H, W) of a `FocusPSF`.
 
@@ -102,7 +106,7 @@ class Aberrations(Task):
                 f"this task needs a FocusPSF with a pupil, and rows of {self.modes - 1} coefficients. Use "
                 "optics=biplane and data=wavefronts."
             )
-        waves = clean / float(optics.wavelength)
+        waves = clean / _wavelength(optics)
         levels = 2 * torch.rand(len(clean), 2, generator=generator, device=clean.device) - 1
         return self._images(waves, levels, optics), waves
 
@@ -158,7 +162,7 @@ class Aberrations(Task):
         save(figure, path)
 
     def _images(self, waves: Tensor, levels: Tensor, optics: Any) -> Tensor:
-        psfs = optics(zernike=functional.pad(waves, (1, 0)) * float(optics.wavelength))
+        psfs = optics(zernike=functional.pad(waves, (1, 0)) * _wavelength(optics))
         brightness, background = (LEVEL_RANGE**levels).T[..., None, None, None]
         return brightness * psfs.reshape(len(waves), -1, *psfs.shape[-2:]) + self.background * background
 

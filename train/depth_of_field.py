@@ -66,7 +66,8 @@ class DepthOfField(Deconvolution):
         shown = (0, SCORED_DEPTHS // 2, SCORED_DEPTHS - 1)
         rows = [self._cropped(sweeps[0][i])._replace(name=f"defocus {depths[i] * 1e6:.3g} µm") for i in shown]
         figure = new_figure(len(rows), len(rows[0].panels) + 2.8)
-        tiles, spots, side = figure.subfigures(1, 3, width_ratios=[len(rows[0].panels), 1.1, 1.7])
+        parts: Any = figure.subfigures(1, 3, width_ratios=[len(rows[0].panels), 1.1, 1.7])
+        tiles, spots, side = parts
         draw_tiles(tiles, rows)
         for axes, index in zip(spots.subplots(len(rows)), shown, strict=True):
             draw_psf(axes, optics, defocus=depths[index])
