@@ -112,7 +112,7 @@ class _Sum:
         self.padded = Grid(instrument._padded(optics), instrument.grid.spacing)
         self.source = source.leading(len(optics.batch))
         self.integrate = instrument.pixels == "area"
-        self.scratch: Tensor | None = None
+        self.scratch: list[Tensor] | None = None
         self.window: list[int] = []
         self.work: list[int] = []
         for size, width in zip(self.padded.shape, self.padded.extent, strict=True):
@@ -142,7 +142,7 @@ class _Sum:
         return _Windows(rows, columns, pupils, weight)
 
     def group(self, spectra: list[Tensor], band: Band, points: slice, kept: _Windows | None) -> Tensor:
-        """The intensity from a group of source points, on the small grid."""
+        """The squared real and imaginary parts on the small grid, summed over a group, column by column."""
         rows, columns, pupils, weight = kept or self.windows(band, points)
         index = rows * self.padded.shape[1] + columns
         passed: Any = None
@@ -152,13 +152,16 @@ class _Sum:
             term = taken.unflatten(-1, index.shape[-3:]) * pupil
             passed = term if passed is None else passed + term
         if self.scratch is None:
-            squares = torch.view_as_real(torch.fft.ifft2(passed, self.work, norm="forward")).square()
+            lines = torch.fft.ifft(passed, self.work[1], norm="forward")
+            squares = torch.view_as_real(torch.fft.ifft(lines.mT, self.work[0], norm="forward")).square()
         else:  # Fresh memory costs as much as the transforms do.
-            fields = self.scratch[..., : index.shape[-3], :, :]
-            fields[..., : self.window[0], : self.window[1]] = passed
-            squares = torch.view_as_real(torch.fft.ifft2(fields, norm="forward")).square_()
-        parts = (weight.squeeze(-1).mT @ squares.flatten(-3)).squeeze(-2).unflatten(-1, (*self.work, 2))
-        return parts[..., 0] + parts[..., 1]
+            lines = passed
+            for padded in self.scratch:
+                padded = padded[..., : index.shape[-3], :, :]
+                padded[..., : lines.shape[-1]] = lines
+                lines = torch.fft.ifft(padded, norm="forward").mT
+            squares = torch.view_as_real(lines.mT).square_()
+        return weight.squeeze(-1).mT @ squares.flatten(-3)
 
     def intensity(self, field: Tensor) -> Tensor:
         optics, instrument = self.optics, self.optics.instrument
@@ -178,12 +181,14 @@ class _Sum:
             kept = optics.cached(("abbe", size), lambda: [self.windows(*group) for group in first])
         trained = field.requires_grad or optics.v.key(optics.uses) is None
         if not trained:
-            self.scratch = field.new_zeros((*batch, min(size, total_points), *self.work))
-        total = None
+            shapes = (self.window[0], self.work[1]), (self.work[1], self.work[0])
+            self.scratch = [field.new_zeros((*batch, min(size, total_points), *shape)) for shape in shapes]
+        total: Any = None
         for i, group in enumerate(groups):
             term = partial(self.group, spectra, *group, kept[i] if i < len(kept) else None)
             total = accumulate(total, term, trained and len(groups) > 1)
-        return without_round_off(crop(self.resize(total), instrument.grid.shape))  # type: ignore[arg-type]
+        real, imaginary = total.squeeze(-2).unflatten(-1, (self.work[1], self.work[0], 2)).unbind(-1)
+        return without_round_off(crop(self.resize((real + imaginary).mT), instrument.grid.shape).contiguous())
 
     def resize(self, image: Tensor) -> Tensor:
         """Evaluate the band-limited intensity on the padded grid, or its mean over each pixel."""
