@@ -1,27 +1,19 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
-import shlex
 import sys
-from pathlib import Path
 
 import matplotlib
 import pytest
 import torch
 from matplotlib import pyplot
 from torchoptics_train.build import build
-from torchoptics_train.cli import COMMANDS, main
+from torchoptics_train.cli import main
 
+from tests.manual import PAGES, SMALL, blocks
 from torchoptics.io import read_yaml
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
 matplotlib.use("Agg")
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda page: page.name)
@@ -41,21 +33,6 @@ def test_links_lead_to_files(page):
         assert (page.parent / target).exists(), target
 
 
-def commands(page):
-    """The arguments of each `torchoptics` command in a page's shell blocks."""
-    for line in "".join(blocks(page, "bash")).replace("\\\n", " ").splitlines():
-        words = shlex.split(line, comments=True)
-        for start, word in enumerate(words[:-1], start=1):
-            if word.rpartition("/")[2] in ("torchoptics", "torchoptics_train") and words[start] in COMMANDS:
-                yield words[start:]
-
-
-@pytest.mark.parametrize("arguments", [c for page in PAGES for c in commands(page)], ids=" ".join)
-def test_commands_compose(arguments, capsys):
-    """They name the reader's files and train for minutes, so they stop once every key has been checked."""
-    assert main([*arguments, "--show"]) == 0, capsys.readouterr().err
-
-
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "yaml")], ids=lambda page: page.name)
 def test_yaml_blocks_build(page, tmp_path):
     for block in blocks(page, "yaml"):
@@ -64,5 +41,5 @@ def test_yaml_blocks_build(page, tmp_path):
             assert isinstance(build(settings, "example"), torch.nn.Module)
         else:
             command = "generate" if "source" in settings else "train"
-            small = ["samples=1", "shape=32"] if command == "generate" else ["--show"]
+            small = SMALL[command]
             assert main([command, "--config", str(path), f"output_dir={tmp_path / 'out'}", *small]) == 0
