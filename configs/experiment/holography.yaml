@@ -12,4 +12,4 @@ data:
 optimizer:
   lr: 1.5e-3
 trainer:
-  max_steps: 400
+  max_steps: 600

@@ -1,7 +1,7 @@
 _target_: torchoptics_train.holography.UnrolledHolography
 margin: ${task.margin}
-iterations: 30  # of the classical solver, for the start
-total_variation: 3.0e-2
+iterations: 60  # of the classical solver, for the start
+total_variation: 4.0e-2
 steps: 2
 width: 24
 depth: 2

@@ -77,6 +77,7 @@ def peak_memory(call: Callable[[], Any], device: torch.device) -> float:
 
 def seconds(call: Callable[[], Any], calls: int, device: torch.device) -> float:
     """The mean time of one call. A peer in another process times itself."""
+    time.sleep(0.3)  # The last contender's idle threads spin for a while, and would hold the cores.
     if hasattr(call, "seconds"):
         return call.seconds(calls)
     start = time.perf_counter()
