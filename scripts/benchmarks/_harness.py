@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import gc
 import importlib.util
+import math
 import re
 import statistics
 import time
@@ -14,6 +15,8 @@ from typing import Any
 
 import numpy as np
 import torch
+
+SETTLING_SECONDS = 0.15
 
 
 def difference(ours: Any, theirs: Any) -> float:
@@ -75,17 +78,28 @@ def peak_memory(call: Callable[[], Any], device: torch.device) -> float:
     return float("nan")
 
 
-def seconds(call: Callable[[], Any], calls: int, device: torch.device) -> float:
-    """The mean time of one call. A peer in another process times itself."""
-    time.sleep(0.3)  # The last contender's idle threads spin for a while, and would hold the cores.
-    if hasattr(call, "seconds"):
-        return call.seconds(calls)
+def _mean_time(call: Callable[[], Any], calls: int, device: torch.device) -> float:
     start = time.perf_counter()
     for _ in range(calls):
         call()
     if device.type == "cuda":
         torch.cuda.synchronize(device)
     return (time.perf_counter() - start) / calls
+
+
+def seconds(call: Callable[[], Any], calls: int, device: torch.device) -> float:
+    """The mean time of one call. A peer in another process times itself.
+
+    The last contender's idle threads spin for a while, so a short job first runs untimed for that long.
+    """
+    if hasattr(call, "seconds"):
+        return call.seconds(calls)
+    first = _mean_time(call, calls, device)
+    if first * calls > 3 * SETTLING_SECONDS:
+        return first
+    calls = max(calls, math.ceil(SETTLING_SECONDS / first))
+    _mean_time(call, calls, device)
+    return _mean_time(call, calls, device)
 
 
 def measure(case: Comparison, rounds: int, device: torch.device) -> Iterator[list[str]]:

@@ -5,13 +5,14 @@ each is timed at a quick setting and at a more accurate one; the error column is
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import torch
 
-from torchoptics import Grid
+from torchoptics import Grid, SamplingWarning
 from torchoptics.focus import FocusPSF, FreeDipole
 from torchoptics.pupils import Pupil
 
@@ -23,6 +24,13 @@ PLANES = np.linspace(-3.25e-6, 3.25e-6, 65)
 def _ours(device: torch.device, **options: object) -> torch.Tensor:
     psf = FocusPSF(Grid(129, 50e-9), 600e-9, 1.4, immersion_index=1.515, z=PLANES, **options)
     return psf.to(device)()
+
+
+def _aberrated(device: torch.device, samples: int | None = None) -> torch.Tensor:
+    """With 48 samples it warns and is within 6e-4 of the peak, which is still closer than the peer gets."""
+    with warnings.catch_warnings(action="ignore" if samples else "error", category=SamplingWarning):
+        pupil = Pupil({6: 50e-9, 8: 30e-9, 11: 40e-9})
+        return _ours(device, polarization="x", pupil=pupil, pupil_samples=samples)
 
 
 def _psfmodels(oversampling: int) -> np.ndarray:
@@ -67,11 +75,12 @@ def comparisons(device: torch.device) -> Iterator[Comparison]:
         )
     if installed("psf_generator"):
         peers = {f"psf-generator, {n} pupil samples": partial(_psf_generator, device, n) for n in (128, 256)}
-        yield Comparison(
-            "FocusPSF, aberrated, 65 × 129²",
-            lambda: _ours(device, polarization="x", pupil=Pupil({6: 50e-9, 8: 30e-9, 11: 40e-9})),
-            peers,
-            dict.fromkeys(peers, 2.5),
+        quick, fine = peers
+        compare = partial(
+            Comparison,
             error=lambda ours, theirs: difference(ours / ours.max(), theirs / theirs.max()),
             tolerance=5e-3,
         )
+        yield compare("FocusPSF, aberrated, 65 × 129²", partial(_aberrated, device), peers, {fine: 2.5})
+        coarse = partial(_aberrated, device, 48)
+        yield compare("The same with 48 pupil samples", coarse, {quick: peers[quick]}, {quick: 2.5})

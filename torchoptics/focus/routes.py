@@ -24,7 +24,7 @@ from .radial import PANEL, PANEL_PHASE, PROFILE_STEP, Points, Radii, gauss, real
 from .system import Rings, System
 
 _FIX = "Use a smaller grid, batch, defocus or aberration"
-_PIECE = 2**17  # Samples worked on at once on a CPU, so that they stay in its cache.
+_PIECE = 2**18  # Samples worked on at once on a CPU, so that they stay in its cache.
 
 
 class Route:

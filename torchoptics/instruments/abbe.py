@@ -24,7 +24,7 @@ from .optics import Band, Optics, View
 from .psf import without_round_off
 
 # Bytes of the fields of one group of source points, and of all the pupils that are kept between calls.
-_GROUP_BYTES = {"cpu": 2**20, "other": 2**28}
+_GROUP_BYTES = {"cpu": 2**21, "other": 2**28}
 _KEPT_BYTES = 2**25
 # Within this many pupil radii of the rim the direct light fades, so that gradients stay finite.
 _LEAST_GAP = 1e-3

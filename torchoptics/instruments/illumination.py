@@ -90,7 +90,8 @@ class PlaneWaves(Illumination):
         if self._is_axial(v) and "spectrum" not in optics.v and optics.instrument.pixels != "area":
             return abs2(self._field(v, optics, scene))
         optics.instrument._check_coherent(optics)
-        return abbe_sum(optics, scene, self._source(v, optics), lambda *at: self._contrast(v, *at))
+        source = optics.cached("source", lambda: self._source(v, optics))
+        return abbe_sum(optics, scene, source, lambda *at: self._contrast(v, *at))
 
     def _field(self, v: Values, optics: Optics, scene: Tensor) -> Tensor:
         """The complex image under a source of one point, without the tilt of the light itself."""
