@@ -83,3 +83,17 @@ def test_no_activation_is_stored_and_the_result_may_be_altered(size):
 def test_an_empty_batch_gives_an_empty_result():
     window, kernel, _ = operands((0,), (), (3, 4), (6, 8), False)
     assert fourier_filter(window, kernel, (6, 8), "zero").shape == (0, 3, 4)
+
+
+@pytest.mark.parametrize("real", [False, True])
+@pytest.mark.parametrize("boundary", ["zero", "edge"])
+@pytest.mark.parametrize("piece", [1, 400, 900])
+def test_strips_give_the_result_of_the_whole_plane(monkeypatch, piece, boundary, real):
+    window, kernel, _ = operands((2,), (), (7, 9), (15, 18), real)
+
+    def both_ways():
+        return [fourier_filter(window, kernel, (15, 18), boundary, adjoint=a) for a in (False, True)]
+
+    expected = both_ways()
+    monkeypatch.setattr(filters, "PIECE_BYTES", piece)
+    assert_close(both_ways(), expected)

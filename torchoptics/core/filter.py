@@ -26,7 +26,7 @@ def fourier_filter(
     Args:
         window: (..., H, W), complex or real.
         kernel: The transfer function on `size` in FFT order; for a real window, the half that `rfft2`
-            gives. Leading dimensions broadcast against the window's. A large complex filter is quicker on a
+            gives. Leading dimensions broadcast against the window's. A large filter is quicker on a
             CPU if the kernel is stored column by column.
         size: The padded shape.
         boundary: What fills the padding.
@@ -41,8 +41,8 @@ def fourier_filter(
 
 
 def _spectrum(window: Tensor, size: Shape, boundary: str) -> Tensor:
-    padded = pad(window, size, boundary)
-    return torch.fft.fft2(padded) if window.is_complex() else torch.fft.rfft2(padded)
+    padded = pad(window, size, boundary) if boundary == "edge" else window
+    return torch.fft.fft2(padded, size) if window.is_complex() else torch.fft.rfft2(padded, size)
 
 
 def _pieces(batch: tuple[int, ...], window: Tensor, size: Shape) -> Iterator[Piece]:
@@ -69,12 +69,32 @@ def _batch(window: Tensor, kernel: Tensor) -> tuple[int, ...]:
     return leading if kernel.ndim == 2 else np.broadcast_shapes(leading, tuple(kernel.shape[:-2]))
 
 
-def _filter_in_strips(window: Tensor, kernel: Tensor, size: Shape) -> Tensor:
-    """The zero-padded filter for a plane too large for the cache. It never transforms an empty row."""
-    rows, step = torch.fft.fft(window, size[1]), max(1, PIECE_BYTES // (4 * size[0] * window.element_size()))
-    for strip, factor in zip(rows.mT.split(step, -2), kernel.mT.split(step, -2), strict=True):
-        strip.copy_(torch.fft.ifft(torch.fft.fft(strip, size[0]).mul_(factor))[..., : window.shape[-2]])
-    return torch.fft.ifft(rows)[..., : window.shape[-1]]
+def _filter_in_strips(
+    window: Tensor, kernel: Tensor, size: Shape, inward: str, outward: str, result: Tensor
+) -> None:
+    """Filter a plane too large for the cache, one axis at a time. No row of padding is ever transformed."""
+    (height, width), real = window.shape[-2:], not window.is_complex()
+    forward, back = (torch.fft.rfft, torch.fft.irfft) if real else (torch.fft.fft, torch.fft.ifft)
+
+    def padded(lines: Tensor, length: int) -> Tensor:
+        return pad(lines, (lines.shape[-2], length), inward)
+
+    def cropped(lines: Tensor, length: int) -> Tensor:
+        return crop(lines, (lines.shape[-2], length), outward)
+
+    step = max(1, PIECE_BYTES // (size[1] * window.element_size()))
+    if step >= height:
+        rows = forward(padded(window, size[1]))
+    else:
+        dtype = torch.promote_types(window.dtype, torch.complex64)
+        rows = window.new_empty((*window.shape[:-1], kernel.shape[-1]), dtype=dtype)
+        for strip, lines in zip(rows.split(step, -2), window.split(step, -2), strict=True):
+            strip.copy_(forward(padded(lines, size[1])))
+    columns = max(1, PIECE_BYTES // (4 * size[0] * rows.element_size()))
+    for strip, factor in zip(rows.mT.split(columns, -2), kernel.mT.split(columns, -2), strict=True):
+        strip.copy_(cropped(torch.fft.ifft(torch.fft.fft(padded(strip, size[0])).mul_(factor)), height))
+    for strip, lines in zip(result.split(step, -2), rows.split(step, -2), strict=True):
+        strip.copy_(cropped(back(lines, size[1]), width))
 
 
 def _filter(window: Tensor, kernel: Tensor, size: Shape, inward: str, outward: str) -> Tensor:
@@ -87,7 +107,7 @@ def _filter(window: Tensor, kernel: Tensor, size: Shape, inward: str, outward: s
         padded = torch.fft.ifft2(spectrum) if window.is_complex() else torch.fft.irfft2(spectrum, size)
         if outward == "edge" or size == shape:
             return crop(padded, shape, outward)
-        return padded[..., : shape[0], : shape[1]]
+        return padded.narrow(-2, 0, shape[0]).narrow(-1, 0, shape[1])
 
     if 0 in batch:
         return window.new_empty(batch + shape)
@@ -95,13 +115,19 @@ def _filter(window: Tensor, kernel: Tensor, size: Shape, inward: str, outward: s
         result = apply(window, kernel)
         # A view of the padded array would keep it alive, and autograd forbids altering it in place.
         return result if size == shape else result.clone(memory_format=torch.contiguous_format)
-    kernel = kernel.resolve_conj()
-    result = window.new_empty(batch + shape)
-    large = math.prod(size) * window.element_size() > PIECE_BYTES and size != shape and in_place
-    strips = large and window.is_complex() and inward == outward == "zero" and kernel.mT.is_contiguous()
+    result, plane = window.new_empty(batch + shape), math.prod(size) * window.element_size()
+    worthwhile = plane > PIECE_BYTES * (1 if kernel.mT.is_contiguous() else 2)
+    strips = (
+        worthwhile and size != shape and in_place and kernel.shape[-2] == size[0] and kernel.shape[-1] > 1
+    )
+    if not strips or plane <= 4 * PIECE_BYTES:  # A huge kernel is conjugated strip by strip.
+        kernel = kernel.resolve_conj()
     for piece in _pieces(batch, window, size):
         operands = _take(window, piece), _take(kernel, piece)
-        _take(result, piece).copy_(_filter_in_strips(*operands, size) if strips else apply(*operands))
+        if strips:
+            _filter_in_strips(*operands, size, inward, outward, _take(result, piece))
+        else:
+            _take(result, piece).copy_(apply(*operands))
     return result
 
 
