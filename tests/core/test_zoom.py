@@ -69,3 +69,10 @@ def test_empty_batches_and_other_devices(threshold):
     source, target = (Axis(4, 0.3), Axis(5, 0.2)), (Axis(3, 0.1), Axis(6, 0.1))
     assert plan(threshold, source, target)(noise(0, 4, 5)).shape == (0, 3, 6)
     assert plan(threshold, source, target, device=torch.device("meta"))(noise(4, 5).to("meta")).is_meta
+
+
+@ROUTES
+@given(source=st.tuples(axes, axes), target=st.tuples(axes, axes), width=st.integers(1, 5))
+def test_strips_transform_as_the_whole_field_does(threshold, source, target, width):
+    transform, u = plan(threshold, source, target), noise(2, source[0].length, source[1].length)
+    assert_close(transform.of_strips(u.split(width, -1)), transform(u))

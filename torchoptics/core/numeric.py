@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from . import modes
+
 EDGE_REACH = 0.625
 """How far from an edge, in samples, `soft_step` is still between 0 and 1."""
 
@@ -12,9 +14,13 @@ EDGE_REACH = 0.625
 def phasor(cycles: Tensor, dtype: torch.dtype, amplitude: Tensor | None = None) -> Tensor:
     """`amplitude · exp(2πi cycles)` with parts of the real `dtype`. Whole cycles go before the cast."""
     angle = cycles.frac().to(dtype).mul_(2 * math.pi)
+    tracked = angle.requires_grad or modes.transforming()
+    cosine, sine = angle.cos(), angle.sin() if tracked else angle.sin_()
     if amplitude is None:
-        return torch.complex(angle.cos(), angle.sin())
-    return torch.complex(angle.cos() * amplitude, angle.sin() * amplitude)
+        return torch.complex(cosine, sine)
+    if tracked or amplitude.requires_grad or amplitude.shape != angle.shape:
+        return torch.complex(cosine * amplitude, sine * amplitude)
+    return torch.complex(cosine.mul_(amplitude), sine.mul_(amplitude))  # Fresh memory is slow.
 
 
 def abs2(field: Tensor) -> Tensor:

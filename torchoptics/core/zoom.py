@@ -1,6 +1,7 @@
 """The zoomed Fourier transform: the exact sum between any two evenly sampled planes."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -43,32 +44,40 @@ class _Matrix(NamedTuple):
 
 
 class _Mirrored(NamedTuple):
-    """The sum onto an axis centred on zero, where `C ± iS` at opposite points takes half the arithmetic.
+    """The sum between two axes centred on zero, in a quarter of the arithmetic.
+
+    Cosines act on the even part of the field and sines on the odd, giving `C ± iS` at opposite points.
 
     Attributes:
-        waves: The real (..., 2 (length // 2 + 1), source) cosines and then sines of the points from zero on.
+        waves: The real (..., 2, target, source) cosines and sines, between the points from zero outwards.
+        lengths: Of the whole source and target.
     """
 
     waves: Tensor
-    length: int
+    lengths: tuple[int, int]
 
     def along(self, field: Tensor, dim: int, adjoint: bool) -> Tensor:
-        columns, half = (field if dim == -2 else field.mT), self.length // 2
-        if adjoint:
-            ahead = torch.constant_pad_nd(columns[..., half:, :], (0, 0, 0, 1 - self.length % 2))
-            behind = torch.constant_pad_nd(columns[..., :half, :].flip(-2), (0, 0, 1, 0))
-            columns = _real_product(self.waves.mT, torch.cat([ahead + behind, 1j * (behind - ahead)], -2))
-        else:
-            cosine, sine = _real_product(self.waves, columns).chunk(2, -2)
-            ahead, behind = torch.add(cosine, sine, alpha=1j), torch.add(cosine, sine, alpha=-1j)
-            columns = torch.cat([behind[..., 1:, :].flip(-2), ahead[..., : self.length - half, :]], -2)
+        columns = field if dim == -2 else field.mT
+        waves, length, turn = (
+            (self.waves.mT, self.lengths[0], -1j) if adjoint else (self.waves, self.lengths[1], 1j)
+        )
+        parts = waves @ _even_and_odd(torch.view_as_real(columns.resolve_conj()).flatten(-2))
+        parts = torch.view_as_complex(parts.unflatten(-1, (columns.shape[-1], 2)).contiguous())
+        cosine, sine = parts.unbind(-3)
+        ahead, behind = torch.add(cosine, sine, alpha=turn), torch.add(cosine, sine, alpha=-turn)
+        columns = torch.cat([behind[..., 1:, :].flip(-2), ahead[..., : (length + 1) // 2, :]], -2)
         return columns if dim == -2 else columns.mT
 
 
-def _real_product(matrix: Tensor, columns: Tensor) -> Tensor:
-    """A real matrix times a complex one."""
-    parts = matrix @ torch.view_as_real(columns.resolve_conj()).flatten(-2)
-    return torch.view_as_complex(parts.unflatten(-1, (columns.shape[-1], 2)).contiguous())
+def _even_and_odd(rows: Tensor) -> Tensor:
+    """Sums and differences (..., 2, N // 2 + 1, W) of the rows at equal distances from row `N // 2`."""
+    half, rows = rows.shape[-2] // 2, rows.unsqueeze(-3)
+    ahead, behind = rows[..., half:, :], rows[..., : half + 1, :].flip(-2)
+    behind[..., 0, :] = 0  # The middle row counts once.
+    if ahead.shape[-2] == half:
+        ahead = torch.constant_pad_nd(ahead, (0, 0, 0, 1))
+    signs = torch.arange(1, -2, -2, dtype=rows.dtype, device=rows.device)
+    return torch.addcmul(ahead, behind, signs.reshape(2, 1, 1))
 
 
 class _Chirp(NamedTuple):
@@ -107,6 +116,11 @@ class Zoom(NamedTuple):
         """Transform a complex (..., H, W) on the source axes to the target axes."""
         return self.columns.along(self.rows.along(field, -2, False), -1, False).contiguous()
 
+    def of_strips(self, strips: Iterable[Tensor]) -> Tensor:
+        """Transform a field that comes as strips of whole columns, left to right, and is never held whole."""
+        lines = torch.cat([self.rows.along(strip, -2, False).mT for strip in strips], -2)
+        return self.columns.along(lines, -2, False).mT.contiguous()
+
     def adjoint(self, field: Tensor) -> Tensor:
         """The adjoint, from the target axes to the source axes."""
         return self.rows.along(self.columns.along(field, -1, True), -2, True).contiguous()
@@ -118,10 +132,12 @@ def _plan_matrix(
     before, after = old.positions(device).unsqueeze(-2), new.positions(device).unsqueeze(-1)
     shape = np.broadcast_shapes(before.shape, after.shape)
     check_array("A zoomed transform's matrix", shape, "Use smaller grids")
-    if isinstance(new.centre, Tensor) or new.centre != 0 or old.length * new.length < MIRROR_FROM:
+    shifted = any(isinstance(axis.centre, Tensor) or axis.centre != 0 for axis in (old, new))
+    if shifted or old.length * new.length < MIRROR_FROM:
         return _Matrix(phasor(sign * before * after, dtype))
-    waves = phasor(-sign * before * after[..., : new.length // 2 + 1, :].flip(-2), dtype)
-    return _Mirrored(torch.cat([waves.real, waves.imag], -2), new.length)
+    before, after = before[..., : old.length // 2 + 1].flip(-1), after[..., : new.length // 2 + 1, :].flip(-2)
+    waves = phasor(sign * before * after, dtype)
+    return _Mirrored(torch.stack([waves.real, waves.imag], -3), (old.length, new.length))
 
 
 def _plan_chirp(old: Axis, new: Axis, sign: int, device: torch.device, dtype: torch.dtype) -> _Chirp:

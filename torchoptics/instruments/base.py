@@ -23,7 +23,7 @@ from ..core.values import Values
 from ..core.zoom import Axis, plan_zoom
 from ..noise.detector import Detector
 from ..pupils.aperture import Aperture
-from ..pupils.pupil import Pupil
+from ..pupils.pupil import Pupil, PupilSamples
 from .blur import Patch, patches
 from .field import FieldZernike, as_field_zernike
 from .illumination import Illumination, Incoherent, PlaneWaves
@@ -269,11 +269,12 @@ class Instrument(Layer):
         return self._optics(overrides)
 
     def _far_intensity(
-        self, optics: Optics, band: Band, field: Tensor, samples: int, axes: tuple[Axis, Axis]
+        self, optics: Optics, band: Band, pupil: PupilSamples, samples: int, axes: tuple[Axis, Axis]
     ) -> Tensor:
-        """The squared transform, at the points of `axes`, of a pupil `field` that is `samples` across."""
-        source = Axis(field.shape[-1], (band.cutoff * (2 / samples))[..., 0, 0])
-        return abs2(plan_zoom((source, source), axes, 1, optics.v.device, optics.v.dtype)(field))
+        """The squared transform, at the points of `axes`, of a pupil that is `samples` across."""
+        source = Axis(pupil.power.shape[-1], (band.cutoff * (2 / samples))[..., 0, 0])
+        zoom = plan_zoom((source, source), axes, 1, optics.v.device, optics.v.dtype)
+        return abs2(zoom.of_strips(pupil.strips(band.wavelength, optics.v.dtype)))
 
     # Shared steps.
 

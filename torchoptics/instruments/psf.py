@@ -73,6 +73,8 @@ def _check_steps(optics: Optics, pupil: PupilSamples, samples: int) -> None:
     if path is None or coverage is None or path.ndim < 2:
         return
     half_wave = float(optics.v.nominal("wavelength").min()) / 2
+    if path.size and np.ptp(path) <= half_wave:
+        return
     for flip in (lambda a: a, lambda a: a.swapaxes(-1, -2)):
         inside = flip(coverage > 0.99)
         inside = inside[..., 1:, :] & inside[..., :-1, :]
@@ -98,9 +100,7 @@ def density(optics: Optics, pupil: PupilSamples, samples: int, axes: tuple[Axis,
     total = torch.zeros((), dtype=v.dtype, device=v.device)
     for band in optics.bands():
         step = band.cutoff * (2 / samples)
-        light = optics.instrument._far_intensity(
-            optics, band, pupil.field(band.wavelength, v.dtype), samples, axes
-        )
+        light = optics.instrument._far_intensity(optics, band, pupil, samples, axes)
         # A sampled pupil repeats its PSF at intervals of 1 / step. Keep the true one.
         rows, columns = (soft_step((0.5 - (p * step).abs()) * samples).to(v.dtype) for p in (y, x))
         scale = (band.weight * step**2 / area).to(v.dtype)

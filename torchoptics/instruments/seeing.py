@@ -301,12 +301,12 @@ class Outdoors(Instrument):
     # Long exposures.
 
     def _far_intensity(
-        self, optics: Optics, band: Band, field: Tensor, samples: int, axes: tuple[Axis, Axis]
+        self, optics: Optics, band: Band, pupil: PupilSamples, samples: int, axes: tuple[Axis, Axis]
     ) -> Tensor:
         """The mean over all air: the transform of the pupil's autocorrelation times `exp(−D/2)`."""
-        v, length = optics.v, field.shape[-1]
+        v, length = optics.v, pupil.power.shape[-1]
         if "atmosphere" not in v or self._is_short(v):
-            return super()._far_intensity(optics, band, field, samples, axes)
+            return super()._far_intensity(optics, band, pupil, samples, axes)
         (atmosphere, inner), cell = _air_of(v), self._pupil_radius(v.plane) * (2 / samples)
 
         def coherence(dy: Tensor, dx: Tensor) -> Tensor:
@@ -321,7 +321,7 @@ class Outdoors(Instrument):
         check_array("The pupil's autocorrelation", (*optics.batch, size, size), "Use fewer pupil_samples")
         index = lags.long() % size
         overlap = (
-            torch.fft.ifft2(abs2(torch.fft.fft2(field, (size, size))))
+            torch.fft.ifft2(abs2(torch.fft.fft2(pupil.field(band.wavelength, v.dtype), (size, size))))
             .index_select(-2, index)
             .index_select(-1, index)
         )

@@ -1,8 +1,10 @@
 """The pupil function."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,6 +16,8 @@ from ..core.quantity import LENGTH, WAVELENGTH, Quantity, Value
 from ..core.values import Values
 from .disc import Cell, Disc, sample_disc
 from .terms import PupilTerm, ZernikeSeries, as_series
+
+_STRIP_BYTES, _NARROWEST_STRIP = 2**21, 64
 
 
 class PupilSamples(NamedTuple):
@@ -39,6 +43,18 @@ class PupilSamples(NamedTuple):
             return phasor(path / wavelength, dtype, self.amplitude.to(dtype))
         wave = phasor(path / wavelength, dtype)
         return wave * self.amplitude.to(wave.dtype)
+
+    def strips(self, wavelength: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
+        """`field` in strips of whole columns, small enough that a CPU reuses their memory."""
+        shape = np.broadcast_shapes(self.amplitude.shape, self.path.shape, wavelength.shape)
+        wanted = round(2 * dtype.itemsize * math.prod(shape) / _STRIP_BYTES) if self.path.is_cpu else 1
+        pieces = max(1, min(wanted, shape[-1] // _NARROWEST_STRIP))
+        amplitudes, paths = (
+            t.tensor_split(pieces, -1) if t.shape[-1:] == shape[-1:] else [t] * pieces
+            for t in (self.amplitude, self.path)
+        )
+        for amplitude, path in zip(amplitudes, paths, strict=True):
+            yield self._replace(amplitude=amplitude, path=path).field(wavelength, dtype)
 
 
 def _as_terms(terms: Any) -> nn.ModuleList:
