@@ -21,16 +21,16 @@ from ._harness import Comparison, difference, installed
 PLANES = np.linspace(-3.25e-6, 3.25e-6, 65)
 
 
-def _ours(device: torch.device, **options: object) -> torch.Tensor:
+def _ours(device: torch.device, dtype: torch.dtype, **options: object) -> torch.Tensor:
     psf = FocusPSF(Grid(129, 50e-9), 600e-9, 1.4, immersion_index=1.515, z=PLANES, **options)
-    return psf.to(device)()
+    return psf.to(device, dtype)()
 
 
 def _aberrated(device: torch.device, samples: int | None = None) -> torch.Tensor:
     """With 48 samples it warns and is within 6e-4 of the peak, which is still closer than the peer gets."""
     with warnings.catch_warnings(action="ignore" if samples else "error", category=SamplingWarning):
         pupil = Pupil({6: 50e-9, 8: 30e-9, 11: 40e-9})
-        return _ours(device, polarization="x", pupil=pupil, pupil_samples=samples)
+        return _ours(device, torch.float32, polarization="x", pupil=pupil, pupil_samples=samples)
 
 
 def _psfmodels(oversampling: int) -> np.ndarray:
@@ -68,7 +68,7 @@ def comparisons(device: torch.device) -> Iterator[Comparison]:
         peers = {f"psfmodels, oversampling {n}": partial(_psfmodels, n) for n in (1, 3)}
         yield Comparison(
             "FocusPSF, symmetric, 65 × 129²",
-            lambda: _ours(device, polarization=FreeDipole()),
+            lambda: _ours(device, torch.float64, polarization=FreeDipole()),  # As psfmodels is.
             peers,
             dict.fromkeys(peers, 4.0),
             tolerance=2e-2,

@@ -1,6 +1,7 @@
 """Incoherent blur, a broadband telescope PSF, and partial coherence."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -35,11 +36,12 @@ def _blur(device: torch.device) -> Iterator[Comparison]:
     )
 
 
-def _telescope(device: torch.device) -> Iterator[Comparison]:
-    """All work in double precision. hcipy and we keep the sampled wavefront between calls."""
+def _telescope(precision: str, device: torch.device) -> Comparison:
+    """hcipy and we keep the sampled wavefront between calls."""
+    real, dtype = np.dtype(precision).type, getattr(torch, precision)
     wavelengths, diameter, step = np.linspace(0.9e-6, 1.1e-6, 10), 8.0, 3e-8
     options = {"pupil": Pupil({4: 50e-9, 6: 30e-9}), "spectrum": np.ones(10), "pupil_samples": 512}
-    telescope = Telescope(Grid(128, step), wavelengths, diameter, **options).to(device, torch.float64)
+    telescope = Telescope(Grid(128, step), wavelengths, diameter, **options).to(device, dtype)
     calls = itertools.count()
 
     def ours() -> Tensor:  # A slightly new wavelength keeps the PSF out of the cache.
@@ -52,18 +54,21 @@ def _telescope(device: torch.device) -> Iterator[Comparison]:
         pupil = hcipy.make_pupil_grid(512, diameter)
         aperture = hcipy.evaluate_supersampled(hcipy.make_circular_aperture(diameter), pupil, 4)
         path = 50e-9 * hcipy.zernike_noll(4, diameter, pupil) + 30e-9 * hcipy.zernike_noll(6, diameter, pupil)
+        aperture, path = aperture.astype(real), path.astype(real)
         sky = hcipy.CartesianGrid(hcipy.RegularCoords([step, step], [128, 128], [-64 * step, -64 * step]))
         propagator = hcipy.FraunhoferPropagator(pupil, sky)
 
         def with_hcipy() -> np.ndarray:
-            waves = (hcipy.Wavefront(aperture * np.exp(2j * np.pi * path / w), w) for w in wavelengths)
+            waves = (
+                hcipy.Wavefront(aperture * np.exp(path * complex(0, math.tau / w)), w) for w in wavelengths
+            )
             return sum(propagator(wave).power for wave in waves).shaped
 
         peers["hcipy"] = with_hcipy
     if installed("poppy"):
         import poppy
 
-        poppy.conf.use_multiprocessing = False
+        poppy.conf.use_multiprocessing, poppy.conf.double_precision = False, precision == "float64"
         system = poppy.OpticalSystem(npix=512, oversample=1, pupil_diameter=diameter)
         system.add_pupil(poppy.CircularAperture(radius=diameter / 2))
         system.add_pupil(poppy.ZernikeWFE(radius=diameter / 2, coefficients=[0, 0, 0, 50e-9, 0, 30e-9]))
@@ -74,8 +79,8 @@ def _telescope(device: torch.device) -> Iterator[Comparison]:
     def shape_error(first: Any, second: Any) -> float:
         return difference(first / first.sum(), second / second.sum())
 
-    name = "Telescope PSF, 512² pupil, 10 wavelengths, 128² output"
-    yield Comparison(name, ours, peers, dict.fromkeys(peers, 2.0), shape_error, tolerance=1e-3)
+    name = f"Telescope PSF, 512² pupil, 10 wavelengths, 128² output, {precision}"
+    return Comparison(name, ours, peers, dict.fromkeys(peers, 2.0), shape_error, tolerance=1e-3)
 
 
 def _partial_coherence(points: int, device: torch.device) -> Comparison:
@@ -107,6 +112,7 @@ def _partial_coherence(points: int, device: torch.device) -> Comparison:
 
 def comparisons(device: torch.device) -> Iterator[Comparison]:
     yield from _blur(device)
-    yield from _telescope(device)
-    for points in (200, 2000):
+    for precision in ("float32", "float64"):
+        yield _telescope(precision, device)
+    for points in (200, 2000, 8000):
         yield _partial_coherence(points, device)

@@ -24,7 +24,8 @@ def screens(device: torch.device) -> Iterator[Comparison]:
     import hcipy
 
     def our_layer() -> PhaseScreen:
-        return PhaseScreen(Grid(SIZE, SPACING), R0, WAVELENGTH, outer_scale=OUTER_SCALE).to(device)
+        layer = PhaseScreen(Grid(SIZE, SPACING), R0, WAVELENGTH, outer_scale=OUTER_SCALE)
+        return layer.to(device, torch.float64)  # hcipy's screens have no other precision.
 
     def their_layer() -> Any:
         strength = hcipy.Cn_squared_from_fried_parameter(R0, WAVELENGTH)
