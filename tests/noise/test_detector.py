@@ -7,9 +7,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
-from tests.contract import seeded
+from tests.contract import seeded, simulates_cuda
 from torchoptics.noise import Detector
 
 FLAT = torch.ones(400, 500, dtype=torch.float64)
@@ -107,3 +108,14 @@ def test_counts_too_large_for_an_integer_keep_their_mean_and_variance(level):
 def test_a_seed_is_no_draw():
     with pytest.raises(TypeError, match="generator="):
         Detector(100)(torch.ones(2, 2), draw=3)
+
+
+@simulates_cuda
+def test_a_frame_on_cuda_skips_all_the_numbers_that_its_counts_may_use(monkeypatch):
+    """Torch moves on by 20 for each draw, and cuRAND uses one more than the count below a mean of 64."""
+    draws, poisson = [], torch.poisson
+    monkeypatch.setattr(torch, "poisson", lambda *args: draws.append(args) or poisson(*args))
+    sensor = Detector(photons=60)
+    with FakeTensorMode():
+        sensor(torch.ones(8, 8, device="cuda"))
+    assert stats.poisson(64).sf(20 * len(draws) - 1) < 1e-12

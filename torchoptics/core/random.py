@@ -7,6 +7,9 @@ from torch import Tensor
 
 # Torch draws counts as integers, which overflow. A greater mean stretches a draw made at this one.
 _MOST_COUNTS = 2.0**30
+# On CUDA a draw moves the generator on by 20 numbers for each element, yet below a mean of 64 it uses one for
+# each count. Unless idle draws skip the rest, the next frame reuses them and its noise is correlated.
+_IDLE_DRAWS = 6
 
 
 def _source(generator: torch.Generator | None, device: torch.device) -> torch.device:
@@ -41,5 +44,9 @@ def poisson(mean: Tensor, generator: torch.Generator | None) -> Tensor:
     """Poisson counts. A generator on another device than `mean` costs a round trip."""
     source = _source(generator, mean.device)
     counts = torch.poisson(mean.clamp(max=_MOST_COUNTS).to(source), generator).to(mean.device)
+    if source.type == "cuda":
+        idle = torch.zeros(1, device=source)
+        for _ in range(_IDLE_DRAWS):
+            torch.poisson(idle, generator)
     stretched = mean + (counts - _MOST_COUNTS) * (mean / _MOST_COUNTS).sqrt()
     return torch.where(mean > _MOST_COUNTS, stretched, counts)
