@@ -39,7 +39,7 @@ def _covariance_error() -> float:
 
 
 def _tilt_error(tilt: float = 1e-3) -> float:
-    layer = RayDeflection(RoughSurface(None, 0.1, figure={2: 0.05 * math.tan(tilt)}), angle=0.5)
+    layer = RayDeflection(RoughSurface(None, 0.1, figure={2: 0.05 * math.tan(tilt)}), incidence=0.5)
     turn = float(layer(torch.zeros(1, 2, dtype=torch.float64))[0, 1])
     return abs((0.5 - math.asin(math.sin(0.5) + turn)) / (2 * tilt) - 1)
 

@@ -134,7 +134,7 @@ def test_slopes_of_a_series_match_autograd():
 
 def test_the_budget_adds_up():
     psd = GaussianPSD(1e-8, 0.01)
-    budget = roughness_budget(psd, 0.1, wavelength=[5e-7, 1e-6], angle=0.5)
+    budget = roughness_budget(psd, 0.1, wavelength=[5e-7, 1e-6], incidence=0.5)
     weights = zernike_weights(psd, 0.1, 5151) * 1e16
     expected = weights[0], weights[:15].sum(), weights[15:231].sum(), weights[231:].sum()
     assert_close([1e16 * v for v in (budget.piston, budget.low, budget.mid, budget.high)], list(expected))

@@ -26,7 +26,7 @@ POINTS = torch.tensor([[0.0, 0.0], [0.03, -0.04]], dtype=torch.float64)
 @given(st.floats(-0.1, 0.1), st.floats(-1.2, 1.2))
 def test_a_mirror_tilted_by_an_angle_deflects_by_twice_that(tilt, angle):
     surface = RoughSurface(None, 0.05, figure={2: 0.025 * math.tan(tilt)})
-    turn = RayDeflection(surface, angle=angle)(POINTS)
+    turn = RayDeflection(surface, incidence=angle)(POINTS)
     assert (torch.asin(math.sin(angle) + turn[:, 1]) - angle).tolist() == approx([-2 * tilt] * 2, abs=1e-12)
     assert not turn[:, 0].any()
 
@@ -36,7 +36,9 @@ def test_oblique_rays_reflect_about_the_true_normal():
     normal = torch.stack([*(-s for s in surface.slopes(*POINTS.T)), torch.ones(2)], -1)
     normal = normal / normal.norm(dim=-1, keepdim=True)
     ray = torch.tensor([0, math.sin(0.9), -math.cos(0.9)], dtype=torch.float64)
-    assert_close(RayDeflection(surface, angle=0.9)(POINTS), (-2 * (normal @ ray)[:, None] * normal)[:, :2])
+    assert_close(
+        RayDeflection(surface, incidence=0.9)(POINTS), (-2 * (normal @ ray)[:, None] * normal)[:, :2]
+    )
 
 
 def test_rays_must_hit_the_mirror():

@@ -61,7 +61,7 @@ def test_the_smooth_model_has_both_cosines_and_a_horizon():
     expected = (
         K**2 / WAVELENGTH**2 * math.cos(angle) * scattered.cos() * psd.density(0.0, offset / WAVELENGTH)
     )
-    options = {"wavelength": WAVELENGTH, "angle": angle}
+    options = {"wavelength": WAVELENGTH, "incidence": angle}
     assert_close(harvey_shack(psd, 0.0, offset, model="smooth", **options), expected)
     assert float(harvey_shack(psd, 0.0, 0.0, **options)) == approx(float(expected[1]), rel=1e-4)
     assert (
@@ -110,10 +110,10 @@ def test_a_smooth_band_scatters_into_a_hollow_cone(shape):
 @pytest.mark.parametrize("angle", [0.0, 0.7])
 def test_waves_give_the_general_halo_between_the_regimes(angle):
     grid, psd = Grid((96, 125), 1e-4), AnisotropicPSD(BandPSD(1.5 / K, 500, 900), 1.5, angle=0.5)
-    field = RoughMirror(grid, WAVELENGTH, psd, angle=angle)(torch.ones(200, 96, 125), generator=seeded())
+    field = RoughMirror(grid, WAVELENGTH, psd, incidence=angle)(torch.ones(200, 96, 125), generator=seeded())
     (fy, fx), power = grid.frequencies(), far_field(field)
     brdf = harvey_shack(
-        psd, fy * WAVELENGTH, fx * WAVELENGTH * math.cos(angle), wavelength=WAVELENGTH, angle=angle
+        psd, fy * WAVELENGTH, fx * WAVELENGTH * math.cos(angle), wavelength=WAVELENGTH, incidence=angle
     )
     expected = brdf * WAVELENGTH**2 * math.cos(angle) / math.prod(grid.extent)
     power[48, 62] = expected[48, 62]
@@ -125,7 +125,7 @@ def test_waves_give_the_general_halo_between_the_regimes(angle):
 def test_a_tilted_mirror_turns_a_wave_by_twice_the_tilt(tilt, angle):
     grid = Grid((9, 12), 1e-4)
     surface = RoughSurface(None, 0.01, figure={2: tilt * 0.005})
-    field = RoughMirror(grid, WAVELENGTH, surface, angle=angle)(torch.ones(9, 12, dtype=torch.float64))
+    field = RoughMirror(grid, WAVELENGTH, surface, incidence=angle)(torch.ones(9, 12, dtype=torch.float64))
     assert_close(field, torch.exp(-1j * K * tilt * grid.coordinates()[1]).expand(9, 12))
 
 
@@ -153,7 +153,7 @@ def test_the_pupil_term_adds_to_the_aberrations():
     assert_close(both(grid, 0.045, WAVELENGTH)[inside], reflected[inside])
     doubled = both.wavefront(grid, 0.045, rms=4e-8) - own.wavefront(grid, 0.045)
     assert_close(doubled, 2 * added, rtol=0, atol=1e-15)
-    oblique = Pupil(terms=[MirrorTerm(surface, angle=math.pi / 3)]).double().wavefront(grid, 0.045)
+    oblique = Pupil(terms=[MirrorTerm(surface, incidence=math.pi / 3)]).double().wavefront(grid, 0.045)
     assert_close(oblique[inside], -surface.height(y / 2, x)[inside], rtol=0, atol=1e-18)
 
 
@@ -169,7 +169,9 @@ def test_the_pupil_term_is_definite_and_warns_of_fine_roughness():
 
 
 def test_the_validity_report():
-    report = validity_report(GaussianPSD(1e-7, 1e-6), wavelength=WAVELENGTH, angle=math.pi / 3, distance=1.0)
+    report = validity_report(
+        GaussianPSD(1e-7, 1e-6), wavelength=WAVELENGTH, incidence=math.pi / 3, distance=1.0
+    )
     criteria = report.gentle, report.slope, report.smooth, report.near_field, report.rough
     assert [c.value for c in criteria] == approx([0.2, 0.1 * math.sqrt(2), 0.2, 2e-6, 0.4 * math.pi])
     assert [c.holds for c in criteria] == [False, True, False, False, False]

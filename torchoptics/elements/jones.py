@@ -69,7 +69,7 @@ def stokes(field: Tensor) -> Tensor:
     return torch.stack([abs2(x) + abs2(y), abs2(x) - abs2(y), cross.real, cross.imag], -3)
 
 
-class _JonesElement(Planar):
+class JonesElement(Planar):
     """A uniform element that passes light polarized along its axis unchanged, and scales the rest."""
 
     def __init__(self, grid: Grid, angle: Value) -> None:
@@ -98,7 +98,7 @@ class _JonesElement(Planar):
         return torch.stack([cos * along - sin * across, sin * along + cos * across], -3)
 
 
-class Polarizer(_JonesElement):
+class Polarizer(JonesElement):
     """A linear polarizer.
 
     Args:
@@ -116,7 +116,7 @@ class Polarizer(_JonesElement):
         return v.plane("leakage").to(v.dtype)
 
 
-class WavePlate(_JonesElement):
+class WavePlate(JonesElement):
     """A linear retarder.
 
     Args:

@@ -22,17 +22,17 @@ class RayDeflection(Layer):
 
     Args:
         surface: The mirror. Unless it is definite, each entry of the first leading dimension gets a new one.
-        angle: Of incidence, in radians. The rays travel towards +x.
+        incidence: The angle of incidence, in radians. The rays travel towards +x.
 
     >>> tilted = RoughSurface(None, radius=0.1, figure={2: 5e-6})  # A slope of 1e-4 along x.
     >>> round(float(RayDeflection(tilted)(torch.zeros(1, 2))[0, 1]), 8)
     -0.0002
     """
 
-    def __init__(self, surface: RoughSurface, *, angle: Value = 0.0) -> None:
+    def __init__(self, surface: RoughSurface, *, incidence: Value = 0.0) -> None:
         super().__init__()
         self._declare_part("surface", surface, as_surface)
-        self._declare("angle", angle, INCIDENCE)
+        self._declare("incidence", incidence, INCIDENCE)
         self._values()
 
     def forward(
@@ -49,8 +49,8 @@ class RayDeflection(Layer):
         y, x = (points.double() / mirror.radius).unbind(-1)
         require_on_mirror(y, x, mirror.radius)
         _, slope_y, slope_x = mirror.at_points(y, x).unbind(-2)
-        angle = v["angle"].unsqueeze(-1)
-        turn_y, turn_x, _ = reflect(angle, slope_y, slope_x)
+        incidence = v["incidence"].unsqueeze(-1)
+        turn_y, turn_x, _ = reflect(incidence, slope_y, slope_x)
         return torch.stack([turn_y, turn_x], -1).to(v.dtype)
 
     def sample(self, points: Tensor, *, generator: torch.Generator | None = None, **overrides: Any) -> Tensor:

@@ -31,11 +31,11 @@ class Rays(NamedTuple):
         return start + run * ((z - height) / torch.where(rise == 0, 1e-300, rise))
 
 
-def reflect(angle: Tensor, slope_y: Tensor, slope_x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def reflect(incidence: Tensor, slope_y: Tensor, slope_x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The (y, x, z) change from the specular direction `(0, sin, cos)`, for a facet of the given slopes."""
     steep = slope_y**2 + slope_x**2
-    push = 2 * (angle.cos() + angle.sin() * slope_x) / (1 + steep)
-    return -push * slope_y, -push * slope_x, push - 2 * angle.cos()
+    push = 2 * (incidence.cos() + incidence.sin() * slope_x) / (1 + steep)
+    return -push * slope_y, -push * slope_x, push - 2 * incidence.cos()
 
 
 def require_on_mirror(y: Tensor, x: Tensor, radius: float) -> None:

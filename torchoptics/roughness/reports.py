@@ -54,19 +54,21 @@ class RoughnessBudget:
 
 
 @eager
-def roughness_budget(psd: PSD, radius: float, *, wavelength: Value, angle: Value = 0.0) -> RoughnessBudget:
+def roughness_budget(
+    psd: PSD, radius: float, *, wavelength: Value, incidence: Value = 0.0
+) -> RoughnessBudget:
     """The variance by band of Zernike orders, the Strehl ratio and the total scatter of a mirror's finish.
 
     Args:
         psd: The spectrum of the surface.
         radius: Of the mirror, in metres.
         wavelength: In metres.
-        angle: Of incidence, in radians.
+        incidence: The angle of incidence, in radians.
     """
-    v, finish = open_psd(psd, wavelength=(wavelength, WAVELENGTH), angle=(angle, INCIDENCE))
+    v, finish = open_psd(psd, wavelength=(wavelength, WAVELENGTH), incidence=(incidence, INCIDENCE))
     piston, low, mid = order_variances(finish, number("radius", radius, LENGTH), 20).split([1, 4, 16], -1)
     piston, low, mid = piston.sum(-1), piston.sum(-1) + low.sum(-1), mid.sum(-1)
-    variance, gain = psd._variance(finish), 4 * math.pi * v["angle"].cos() / v["wavelength"]
+    variance, gain = psd._variance(finish), 4 * math.pi * v["incidence"].cos() / v["wavelength"]
     depth, high = gain**2 * variance, (variance - low - mid).clamp(min=0)
     phase = gain * (variance + 1e-300).sqrt()
     return RoughnessBudget(low, mid, high, piston, phase, torch.exp(-depth), -torch.expm1(-depth))
@@ -118,7 +120,7 @@ def _criterion(
 
 @eager
 def validity_report(
-    psd: PSD, *, wavelength: Value, angle: Value = 0.0, distance: Value | None = None
+    psd: PSD, *, wavelength: Value, incidence: Value = 0.0, distance: Value | None = None
 ) -> ValidityReport:
     """Test a surface against the assumptions of the models. A batch is judged by its worst member.
 
@@ -128,15 +130,17 @@ def validity_report(
     Args:
         psd: The spectrum of the surface.
         wavelength: In metres.
-        angle: Of incidence, in radians.
+        incidence: The angle of incidence, in radians.
         distance: How far rays are followed, in metres, such as the focal length.
     """
     far = {} if distance is None else {"distance": (distance, LENGTH)}
     with torch.no_grad():
-        v, finish = open_psd(psd, None, wavelength=(wavelength, WAVELENGTH), angle=(angle, INCIDENCE), **far)
+        v, finish = open_psd(
+            psd, None, wavelength=(wavelength, WAVELENGTH), incidence=(incidence, INCIDENCE), **far
+        )
         rms, (yy, xx, yx) = psd._variance(finish).sqrt(), psd._rings(finish).slope_moments()
         steepest = ((yy + xx) / 2 + torch.hypot((yy - xx) / 2, yx)).sqrt()
-        cosine, waves, near_field = v["angle"].cos(), rms / v["wavelength"], None
+        cosine, waves, near_field = v["incidence"].cos(), rms / v["wavelength"], None
         if far:
             fresnel = torch.where(steepest > 0, rms / steepest, math.inf) ** 2 / (
                 v["wavelength"] * v["distance"]

@@ -30,7 +30,7 @@ def harvey_shack(
     x: Value,
     *,
     wavelength: Value,
-    angle: Value = 0.0,
+    incidence: Value = 0.0,
     model: Literal["general", "smooth"] = "general",
 ) -> Tensor:
     """The BRDF of a perfect reflector's roughness, per steradian, without the specular beam.
@@ -39,10 +39,10 @@ def harvey_shack(
 
     Args:
         psd: The spectrum of the surface.
-        y, x: The scattered ray's direction cosines less the specular ray's, which are `(0, sin(angle))`.
+        y, x: The scattered ray's direction cosines less the specular ray's, which are `(0, sin(incidence))`.
             They broadcast, and a batch of parameters adds leading dimensions. It is 0 below the horizon.
         wavelength: In metres.
-        angle: Of incidence, in radians.
+        incidence: The angle of incidence, in radians.
         model: "smooth" is `(16π²/λ⁴) cosθᵢ cosθₛ PSD(y/λ, x/λ)`. "general" is the transform of
             `exp(−σ_Φ² (1 − C(r)/σ²))`, and holds at any RMS phase `σ_Φ`.
 
@@ -52,11 +52,13 @@ def harvey_shack(
     """
     choice("model", model, ("general", "smooth"))
     points = Points(y, x)
-    v, finish = open_psd(psd, points.like, wavelength=(wavelength, WAVELENGTH), angle=(angle, INCIDENCE))
+    v, finish = open_psd(
+        psd, points.like, wavelength=(wavelength, WAVELENGTH), incidence=(incidence, INCIDENCE)
+    )
     check_array("The BRDF", v.batch_shape() + points.shape, "Use fewer directions or a smaller batch")
-    (y, x), wavelength, angle = points.on(v.device), v.plane("wavelength"), v.plane("angle")
-    upward = 1 - y**2 - (x + angle.sin()) ** 2
-    gain = (4 * math.pi * angle.cos() / wavelength) ** 2
+    (y, x), wavelength, incidence = points.on(v.device), v.plane("wavelength"), v.plane("incidence")
+    upward = 1 - y**2 - (x + incidence.sin()) ** 2
+    gain = (4 * math.pi * incidence.cos() / wavelength) ** 2
     if model == "general":
         halo = psd._halo(finish, gain, y / wavelength, x / wavelength) * (upward > 0)
     else:
@@ -66,5 +68,7 @@ def harvey_shack(
                 f"harvey_shack: the RMS phase is {math.sqrt(depth.max()):.3g} rad, and model='smooth' holds "
                 f"only below {_SMOOTH} rad. Use model='general'."
             )
-        halo = gain * psd._density(finish, y / wavelength, x / wavelength) * safe_sqrt(upward) / angle.cos()
+        halo = (
+            gain * psd._density(finish, y / wavelength, x / wavelength) * safe_sqrt(upward) / incidence.cos()
+        )
     return points.restore(halo / torch.square(wavelength))

@@ -19,14 +19,14 @@ class MirrorTerm(PupilTerm):
 
     Args:
         surface: A `RoughSurface` with a `seed` or a `draw`. The pupil is scaled to fill it.
-        angle: Of incidence `θ`, in radians. The footprint then fills the mirror along x, and `cosθ` of it
-            along y.
+        incidence: The angle of incidence `θ`, in radians. The footprint then fills the mirror along x, and
+            `cosθ` of it along y.
     """
 
-    def __init__(self, surface: RoughSurface, *, angle: Value = 0.0) -> None:
+    def __init__(self, surface: RoughSurface, *, incidence: Value = 0.0) -> None:
         super().__init__()
         self._declare_part("surface", surface, as_surface)
-        self._declare("angle", angle, INCIDENCE)
+        self._declare("incidence", incidence, INCIDENCE)
         self._values()
 
     def _check(self, v: Values) -> None:
@@ -37,11 +37,11 @@ class MirrorTerm(PupilTerm):
             )
 
     def _path(self, v: Values, y: Tensor, x: Tensor) -> Tensor:
-        surface, cosine = v.part("surface"), v.plane("angle").cos()
+        surface, cosine = v.part("surface"), v.plane("incidence").cos()
         mirror = surface.owner_as(RoughSurface)._mirror_of(surface)
         if "sampling" not in self._warned:
             dy, dx = _step(y.squeeze(-1)), _step(x.squeeze(-2))
-            squeeze = float(np.nan_to_num(np.cos(v.nominal("angle")).max(), nan=1.0))
+            squeeze = float(np.nan_to_num(np.cos(v.nominal("incidence")).max(), nan=1.0))
             lost, finer = too_fine(surface, dy * squeeze * mirror.radius, dx * mirror.radius)
             if lost > TOO_FINE:
                 samples = 2 / max(dy, dx)

@@ -41,17 +41,17 @@ class RoughMirror(Layer):
         wavelength: In metres.
         surface: A PSD, for a mirror that fills the grid, or a round `RoughSurface`, which reflects nothing
             past its rim. Unless it is definite, each sample gets a new one, which its colours share.
-        angle: Of incidence `θ`, in radians. The beam's footprint is stretched by `1/cosθ` along x.
+        incidence: The angle of incidence `θ`, in radians. The footprint is stretched by `1/cosθ` along x.
     """
 
     def __init__(
-        self, grid: Grid, wavelength: Value, surface: PSD | RoughSurface, *, angle: Value = 0.0
+        self, grid: Grid, wavelength: Value, surface: PSD | RoughSurface, *, incidence: Value = 0.0
     ) -> None:
         super().__init__()
         self.grid = as_grid(grid)
         self._declare("wavelength", wavelength, WAVELENGTH)
         self._declare_part("surface", surface, _as_finish)
-        self._declare("angle", angle, INCIDENCE)
+        self._declare("incidence", incidence, INCIDENCE)
         self._check_size(self._values().batch_shape())
 
     def forward(
@@ -108,7 +108,7 @@ class RoughMirror(Layer):
     ) -> Tensor:
         def build() -> Tensor:
             height, coverage = self._height(v, batch, generator, draw)
-            cycles = height * (-2 * v.plane("angle").cos() / v.plane("wavelength"))
+            cycles = height * (-2 * v.plane("incidence").cos() / v.plane("wavelength"))
             if "sampling" not in self._warned:
                 self._check_sampling(v, cycles, coverage)
             return (
@@ -129,16 +129,16 @@ class RoughMirror(Layer):
         if isinstance(surface.owner, RoughSurface):
             mirror = pick_mirror(v, batch, generator, draw)
             (y, x), (dy, dx) = self.grid.coordinates(v.device), self.grid.spacing
-            width = mirror.radius * v.plane("angle").cos()
+            width = mirror.radius * v.plane("incidence").cos()
             y, x = y / mirror.radius, x / width
             return mirror.on_grid(y, x), sample_disc(y, x, (dy / mirror.radius, dx / width)).coverage
         plan = RandomField(self.grid)
         draw = plan.noise(fresh_batch(v, batch), generator, v.device) if draw is None else draw
-        spectrum = self._cached("spectrum", v, lambda: self._spectrum(v, plan), ["surface", "angle"])
+        spectrum = self._cached("spectrum", v, lambda: self._spectrum(v, plan), ["surface", "incidence"])
         return plan.field(spectrum, checked_draw(draw, plan.size, v, batch)), None
 
     def _spectrum(self, v: Values, plan: RandomField) -> Spectrum:
-        psd, cosine, step = v.part("surface"), v.plane("angle").cos(), 1 / min(plan.lattice.extent)
+        psd, cosine, step = v.part("surface"), v.plane("incidence").cos(), 1 / min(plan.lattice.extent)
 
         def density(fy: Tensor, fx: Tensor) -> Tensor:
             return psd.owner_as(PSD)._density(psd, fy, fx * cosine, step) * cosine
@@ -146,7 +146,7 @@ class RoughMirror(Layer):
         return plan.spectrum(density, v.device, v.dtype)
 
     def _check_sampling(self, v: Values, cycles: Tensor, coverage: Tensor | None) -> None:
-        (dy, dx), cosine = self.grid.spacing, float(np.cos(v.nominal("angle")).min())
+        (dy, dx), cosine = self.grid.spacing, float(np.cos(v.nominal("incidence")).min())
         lost, finer = too_fine(v.part("surface"), dy, dx / cosine) if math.isfinite(cosine) else (0.0, 1.0)
         if lost > TOO_FINE:
             fate = "is left out" if coverage is None else "aliases"
@@ -186,7 +186,7 @@ class RoughMirror(Layer):
             ).flatten()
             return float(shares[(shares - 1).abs().argmax()])
 
-        if abs((share := self._cached("share", host, worst_share, ["surface", "angle"])) - 1) > 0.05:
+        if abs((share := self._cached("share", host, worst_share, ["surface", "incidence"])) - 1) > 0.05:
             self._warn(
                 "sampling",
                 f"a window of {min(self.grid.extent):.3g} m does not resolve the PSD, and carries "

@@ -9,7 +9,7 @@ from ..core.limits import warn
 from ..core.quantity import LENGTH, NON_NEGATIVE, Quantity, Value
 from .quantities import checked
 
-TYPICAL_CN2 = MappingProxyType({"weak": 8e-9**2, "middling": 4e-8**2, "strong": 5e-7**2})
+TYPICAL_CN2 = MappingProxyType({"weak": 6.4e-17, "middling": 1.6e-15, "strong": 2.5e-13})
 """Typical values of Cn² near the ground, in m^(−2/3)."""
 
 _PER_PASCAL = 79e-8  # K/Pa
