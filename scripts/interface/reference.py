@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -50,7 +50,8 @@ def _page(module: ModuleType) -> Iterator[str]:
     for name, member in exported.items():
         yield f"## {name}"
         if not callable(member):
-            yield f"See `{member.__name__}`." if inspect.ismodule(member) else f"`{member!r}`"
+            shown = dict(member) if isinstance(member, Mapping) else member
+            yield f"See `{member.__name__}`." if inspect.ismodule(member) else f"`{shown!r}`"
             continue
         yield f"`{_signature(name, member)}`"
         yield from _markdown(member.__doc__)

@@ -16,6 +16,9 @@ from torch import Tensor
 
 from .quantity import count
 
+AIRY_ZERO = 3.8317059702075125
+"""The first zero of J₁: the radius of the Airy disc, in units of `1/(k NA)`."""
+
 _SPLIT = 8.0  # Where the fits in x² give way to those in 1/x².
 
 

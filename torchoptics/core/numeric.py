@@ -1,7 +1,9 @@
 """Small numerical forms that keep phases precise and gradients finite."""
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,6 +11,11 @@ from . import modes
 
 EDGE_REACH = 0.625
 """How far from an edge, in samples, `soft_step` is still between 0 and 1."""
+
+
+def on_device(array: Any, device: torch.device) -> Tensor:
+    """A copy of host numbers, of NumPy's type for them, sent without waiting for the device."""
+    return torch.tensor(np.asarray(array), device="cpu").to(device, non_blocking=device.type != "cpu")
 
 
 def phasor(cycles: Tensor, dtype: torch.dtype, amplitude: Tensor | None = None) -> Tensor:

@@ -5,7 +5,6 @@ FFT. That lattice is too coarse near zero, so the share `W = exp(−(f/3Δf)⁴)
 and drawn on a separable set of Gauss nodes that crowd towards zero.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -19,6 +18,7 @@ from .grid import Grid, as_grid
 from .limits import check_array
 from .numeric import phasor, safe_sqrt
 from .padding import fast_length
+from .quadrature import gauss_nodes
 
 PSD = Callable[[Tensor, Tensor], Tensor]
 """`psd(fy, fx)`, with variance `∬ psd d²f`. It gets two-dimensional float64 frequencies that broadcast
@@ -35,19 +35,6 @@ _PIECE_BYTES = 2**21  # Of spectra worked at a time on a CPU.
 def low_share(fy: Tensor, fx: Tensor, cutoff: float) -> Tensor:
     """The smooth low-pass weight `exp(−(f/cutoff)⁴)`."""
     return torch.exp(-(((fy * fy + fx * fx) / cutoff**2) ** 2))
-
-
-@functools.lru_cache(maxsize=32)
-def _legendre(count: int) -> tuple[list[float], list[float]]:
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return ((nodes + 1) / 2).tolist(), (weights / 2).tolist()
-
-
-def gauss_nodes(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Gauss-Legendre nodes and weights on (0, 1), in float64."""
-    rule = torch.tensor(_legendre(count), dtype=torch.float64, device="cpu")
-    rule = rule.to(device, non_blocking=device.type != "cpu")
-    return rule.select(0, 0), rule.select(0, 1)
 
 
 def _waves_less_one(position: Tensor, frequency: Tensor, dtype: torch.dtype) -> Tensor:

@@ -1,13 +1,13 @@
-"""Quadrature along a radius, and the spreading of radial profiles over a plane."""
+"""The sampling of radial profiles, and their spreading over a plane."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.numeric import on_device
 from ..core.zoom import Axis
 
 PANEL = 32
@@ -22,25 +22,6 @@ _TAPS = np.arange(-_REACH, _REACH + 1.0)
 _LAGRANGE = np.array(
     [np.poly(others := np.delete(_TAPS, i)) / np.prod(tap - others) for i, tap in enumerate(_TAPS)]
 )
-
-
-def on_device(array: np.ndarray, device: torch.device) -> Tensor:
-    """A copy of a host array, sent without waiting."""
-    return torch.tensor(array, device="cpu").to(device, non_blocking=device.type != "cpu")
-
-
-@functools.lru_cache(64)
-def _gauss(count: int) -> np.ndarray:
-    panels = math.ceil(count / PANEL)
-    nodes, weights = np.polynomial.legendre.leggauss(math.ceil(count / panels))
-    starts = np.arange(panels)[:, None]
-    return np.stack([(starts + (nodes + 1) / 2).ravel(), np.tile(weights / 2, panels)]) / panels
-
-
-def gauss(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Nodes and weights on [0, 1]: at least `count`, in equal Gauss-Legendre panels."""
-    nodes, weights = on_device(_gauss(count), device)
-    return nodes, weights
 
 
 def real_product(left: Tensor, right: Tensor) -> Tensor:

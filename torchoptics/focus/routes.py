@@ -12,6 +12,7 @@ from ..core import modes
 from ..core.bessel import bessel_table
 from ..core.limits import check_array
 from ..core.numeric import EDGE_REACH, abs2, phasor
+from ..core.quadrature import gauss_nodes
 from ..core.zoom import Axis, Zoom, plan_zoom
 from ..pupils.disc import Disc
 from ..pupils.pupil import Pupil
@@ -20,7 +21,7 @@ from .known import largest
 from .masks import Mask
 from .pixels import lift_round_off
 from .polarization import Harmonics
-from .radial import PANEL, PANEL_PHASE, PROFILE_STEP, Points, Radii, gauss, real_product
+from .radial import PANEL, PANEL_PHASE, PROFILE_STEP, Points, Radii, real_product
 from .system import Rings, System
 
 _FIX = "Use a smaller grid, batch, defocus or aberration"
@@ -179,7 +180,7 @@ class Cartesian(Route):
     def _band_limit(self, top: int) -> tuple[Tensor, Tensor]:
         """Radii `k NA r` in the focus, and the tapered inverse Hankel transforms from them."""
         check_array("The band limit", (top + 1, self._nodes, len(self._radii.samples)), _FIX, itemsize=8)
-        radii, weights = (x * self._stop for x in gauss(self._nodes, self.system.v.device))
+        radii, weights = (x * self._stop for x in gauss_nodes(self._nodes, self.system.v.device, PANEL))
         taper = torch.erfc((radii * (self._cell / (2 * math.pi)) - 0.5) / (_TAPER * math.sqrt(2))) / 2
         weights = weights * radii * taper * (self._cell**2 / (2 * math.pi))
         table = bessel_table(top, radii.unsqueeze(-1) * self._radii.samples)

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..core.learnable import Learnable
-from ..core.numeric import abs2, phasor, safe_sqrt
+from ..core.numeric import abs2, on_device, phasor, safe_sqrt
+from ..core.quadrature import gauss_nodes
 from ..core.values import Values
 from ..pupils.indices import zernike_order
 from ..pupils.terms import ZernikeSeries
@@ -18,7 +19,7 @@ from .known import Known
 from .layers import GibsonLanni, Slab, axial_index
 from .masks import Apodization, Mask
 from .polarization import Bend, Harmonics, Polarization, collect
-from .radial import gauss, on_device
+from .radial import PANEL
 
 
 class Rings(NamedTuple):
@@ -112,7 +113,7 @@ class System:
 
     def rings(self, nodes: int, with_zernike: bool) -> Rings:
         """Sample the radius with `nodes` nodes between each two edges."""
-        u, weight = gauss(nodes, self.v.device)
+        u, weight = gauss_nodes(nodes, self.v.device, PANEL)
         # Crowding the nodes at the edges removes the square-root singularity of the critical angle.
         inner, width = self.edges.value[..., :-1, None], self.edges.value.diff().unsqueeze(-1)
         rho = (inner + width * torch.sin(u * (math.pi / 2)) ** 2).flatten(-2)

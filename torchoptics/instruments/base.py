@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..core import modes
+from ..core.bessel import AIRY_ZERO
 from ..core.component import Layer, PartOf
 from ..core.grid import Grid, as_grid, pair
 from ..core.inputs import as_real
@@ -223,7 +224,7 @@ class Instrument(Layer):
     def resolution(self, **overrides: Any) -> Tensor:
         """The Rayleigh limit `0.61 λ/NA` in the grid's units: `1.22 λ/D` for a telescope."""
         optics = self._optics(overrides)
-        first_zero = 3.8317059702075125 / (2 * math.pi)
+        first_zero = AIRY_ZERO / (2 * math.pi)
         return (first_zero * optics.mean_wavelength / optics.na)[..., 0, 0].to(optics.v.dtype)
 
     # What each instrument defines.

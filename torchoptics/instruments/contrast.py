@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.numeric import EDGE_REACH, phasor
+from ..core.numeric import EDGE_REACH, on_device, phasor
 from ..core.quantity import ANGLE, NON_NEGATIVE, POSITIVE, Quantity, Value, choice, count
 from ..core.values import Values
 from ..pupils.disc import Cell, sample_disc
@@ -44,7 +44,7 @@ def _rings(angles: list[np.ndarray], inner: Tensor, outer: Tensor) -> Source:
     """Points on strips of equal width from `inner` to `outer`, weighted by their area over π."""
     counts, device = [len(ring) for ring in angles], outer.device
     table = [np.repeat(np.arange(len(counts)), counts), np.repeat(counts, counts), np.concatenate(angles)]
-    ring, members, angle = torch.tensor(np.stack(table)).to(device, non_blocking=device.type != "cpu")
+    ring, members, angle = on_device(np.stack(table), device)
     width = (outer - inner).unsqueeze(-1) / len(counts)
     low = inner.unsqueeze(-1) + ring * width
     high = low + width

@@ -147,7 +147,7 @@ def without_round_off(intensity: Tensor) -> Tensor:
     return intensity - intensity.detach().clamp(max=0)
 
 
-def _window(optics: Optics, grid: Grid, size: Shape) -> Grid:
+def kernel_window(optics: Optics, grid: Grid, size: Shape) -> Grid:
     """How far about its centre the PSF is needed for a filter of `size` on `grid`: an odd count of pixels."""
     counts = list(size)
     if size == grid.shape:  # The wings wrap around, so follow them for some periods.
@@ -209,14 +209,14 @@ def point_spread(optics: Optics, grid: Grid, view: View = WHOLE) -> Tensor:
         n + 2 * round(abs(o) / d) for n, o, d in zip(grid.shape, grid.offset, grid.spacing, strict=True)
     ]
     size = padded_shape((spanned[0], spanned[1]), instrument.boundary, instrument.padding)
-    samples = pupil_samples(optics, _window(optics, Grid(spanned, grid.spacing), size))
+    samples = pupil_samples(optics, kernel_window(optics, Grid(spanned, grid.spacing), size))
     spread = _spread(optics, grid, samples, view)
     if grid == instrument.grid and min(grid.shape) > 1:
         _check_fit(optics, spread, grid, 0.5, "Use a wider grid, or pass one to psf().")
     return spread.psf
 
 
-def _wrap(psf: Tensor, size: Shape) -> Tensor:
+def wrapped(psf: Tensor, size: Shape) -> Tensor:
     """Move the PSF's centre to index 0 of a periodic array, adding up whatever overlaps."""
     rows, columns = psf.shape[-2:]
     tiled = torch.constant_pad_nd(psf, (0, -columns % size[1], 0, -rows % size[0]))
@@ -226,9 +226,9 @@ def _wrap(psf: Tensor, size: Shape) -> Tensor:
 
 def blur_kernel(optics: Optics, grid: Grid, size: Shape, boundary: str, view: View = WHOLE) -> Tensor:
     """The PSF as a periodic array of `size`, centred on index 0."""
-    window = _window(optics, grid, size)
+    window = kernel_window(optics, grid, size)
     spread = _spread(optics, window, pupil_samples(optics, window), view)
-    kernel = _wrap(spread.psf, size)
+    kernel = wrapped(spread.psf, size)
     if boundary == "zero" and all(n >= 2 * m - 1 for n, m in zip(size, grid.shape, strict=True)):
         return kernel  # Light beyond the window lands on no pixel.
     _check_fit(optics, spread, window, 0.85, "Use a wider grid, more padding or more pupil_samples.")

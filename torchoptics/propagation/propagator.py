@@ -13,6 +13,7 @@ from ..core import modes
 from ..core.component import Layer
 from ..core.grid import Grid, as_grid
 from ..core.inputs import as_field
+from ..core.numeric import on_device
 from ..core.quantity import DISTANCE, INDEX, WAVELENGTH, Value
 from ..core.values import Values
 from .operators import Carrier, Chain, Multiply, Operator, Sum
@@ -122,7 +123,7 @@ class RoutedPropagator(Propagator):
         def operator(light: Light) -> Operator:
             terms = []
             for route, group in groups.items():
-                member = torch.tensor(group.reshape(*batch, 1, 1)).to(light.device, non_blocking=True)
+                member = on_device(group.reshape(*batch, 1, 1), light.device)
                 terms.append(_share(builders[route], light, member, *lights[group][0].tolist()))
             return Sum(tuple(terms))
 

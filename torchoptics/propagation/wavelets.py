@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.numeric import phasor, smooth_step
+from ..core.numeric import on_device, phasor, smooth_step
 from ..core.padding import Shape, fast_length
 from ..core.zoom import Axis, plan_zoom
 from .operators import Chain, Filter, Multiply, Operator, Resize, StackedSum
@@ -142,7 +142,7 @@ def series_operator(planes: Planes, light: Light, terms: int) -> Operator:
     is fitted by `Σ cₘ exp(2πi βₘ s)`. The rates `βₘ` are common to all samples, so each term is one zoomed
     transform, and only the weights `cₘ` vary over the output.
     """
-    nodes, harmonics, fit = (torch.tensor(a).to(light.device, non_blocking=True) for a in _series_fit(terms))
+    nodes, harmonics, fit = (on_device(a, light.device) for a in _series_fit(terms))
     stacked = Light(light.wavelength.unsqueeze(-3), light.distance.unsqueeze(-3), torch.float64)
     wavelength, distance, _ = stacked
     lit, length, low, high = _series_range(planes, wavelength.detach(), distance.detach())

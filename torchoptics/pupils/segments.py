@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core import modes
+from ..core.numeric import on_device
 from ..core.quantity import LENGTH, PATH, Quantity, Value, count
 from ..core.values import Values
 from .coverage import Cover, band, intersect
@@ -32,10 +33,6 @@ def _lattice(rings: int) -> np.ndarray:
                 sites.append((row, column))
                 row, column = row + up, column + along
     return np.array(sites)
-
-
-def _send(array: np.ndarray, device: torch.device) -> Tensor:
-    return torch.tensor(array, device="cpu").to(device, non_blocking=device.type != "cpu")
 
 
 class HexagonalSegments(Placed):
@@ -99,7 +96,7 @@ class HexagonalSegments(Placed):
         return torch.stack(self._to_plane(v, *self._own_centres(v)), -1).to(v.dtype)
 
     def _own_centres(self, v: Values) -> tuple[Tensor, Tensor]:
-        row, column = _send(self._sites, v.device).double().unbind(-1)
+        row, column = on_device(self._sites, v.device).double().unbind(-1)
         pitch = (v["diameter"] + v["gap"]).unsqueeze(-1)
         return row * _ROW * pitch, (column + row / 2) * pitch
 
@@ -111,7 +108,7 @@ class HexagonalSegments(Placed):
         along = ((y * sin + x * cos) / pitch).detach() - up / 2
         row, column = up.floor(), along.floor()
         upper = (up - row + along - column > 1).to(y.dtype)
-        numbers, border, found = _send(self._numbers, y.device), self._rings + 1, []
+        numbers, border, found = on_device(self._numbers, y.device), self._rings + 1, []
         for i, j in ((row + upper, column + upper), (row + 1, column), (row, column + 1)):
             a, b = (k.nan_to_num(border).clamp(-border, border).long() + border for k in (i, j))
             cy, cx = i * _ROW * pitch, (j + i / 2) * pitch

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.numeric import on_device
 from .indices import noll_index, rms_factor, zernike_order
 from .zernike import zernike_modes
 
@@ -38,10 +39,7 @@ def _derivatives(modes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def slope_coefficients(coefficients: Tensor) -> Tensor:
     """The series (..., 2, J) of the y and x slopes of a float64 series (..., J) of Noll 1 to J."""
     modes, device = coefficients.shape[-1], coefficients.device
-    source, target, weight = (
-        torch.tensor(column, device="cpu").to(device, non_blocking=device.type != "cpu")
-        for column in _derivatives(modes)
-    )
+    source, target, weight = (on_device(column, device) for column in _derivatives(modes))
     empty = coefficients.new_zeros((*coefficients.shape[:-1], 2 * modes))
     slopes = empty.index_add(-1, target, coefficients.index_select(-1, source) * weight)
     return slopes.unflatten(-1, (2, modes))

@@ -9,12 +9,8 @@ import torch
 from torch import Tensor
 
 from ..core import modes
+from ..core.numeric import on_device
 from ..core.values import Values
-
-
-def constant(array: Any, device: torch.device) -> Tensor:
-    """Host numbers as a tensor on `device`, without waiting for it."""
-    return torch.tensor(np.asarray(array), device="cpu").to(device, non_blocking=device.type != "cpu")
 
 
 def take(table: Tensor, index: Tensor) -> Tensor:
@@ -54,7 +50,7 @@ class Points:
     def __init__(self, y: Any, x: Any, names: str = "y and x") -> None:
         tensors = [c for c in (y, x) if isinstance(c, Tensor)]
         device = next((t.device for t in tensors if not t.is_cpu), torch.device("cpu"))
-        y, x = (c.to(device) if isinstance(c, Tensor) else constant(c, device) for c in (y, x))
+        y, x = (c.to(device) if isinstance(c, Tensor) else on_device(c, device) for c in (y, x))
         if y.is_complex() or x.is_complex():
             raise ValueError(f"{names} must be real, got {y.dtype} and {x.dtype}.")
         try:

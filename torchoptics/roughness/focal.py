@@ -11,8 +11,9 @@ from torch import Tensor
 from ..core import modes
 from ..core.grid import Grid, as_grid
 from ..core.limits import check_array, warn
+from ..core.numeric import on_device
 from ..core.quantity import DISTANCE, POSITIVE, Value, choice, number
-from .arrays import bracket, constant
+from .arrays import bracket
 from .rays import Rays
 
 
@@ -26,7 +27,7 @@ class FocalBody(NamedTuple):
 def _planes(z: Value, device: torch.device) -> Tensor:
     held = DISTANCE.accept("z", z)
     held = held() if callable(held) else held
-    planes = held.to(device, torch.float64) if isinstance(held, Tensor) else constant(held, device)
+    planes = held.to(device, torch.float64) if isinstance(held, Tensor) else on_device(held, device)
     if planes.ndim > 1:
         raise ValueError(f"z must be a number or a list of planes, got shape {tuple(planes.shape)}.")
     if (seen := modes.read(planes)) is not None:

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ..core.limits import check_array
-from .arrays import bracket, constant, take
+from ..core.numeric import on_device
+from .arrays import bracket, take
 
 _SAMPLES = 2**16
 _MARGIN = 30.0  # Of empty axis on either side, in e-folds, as the transform is periodic in ln f.
@@ -55,7 +56,7 @@ def radial_halo(
     batch = torch.broadcast_shapes(variance.shape, gain.shape)[:-2]
     check_array("The Hankel transform", (*batch, _SAMPLES), "Use a smaller batch", 64)
     place = torch.arange(_SAMPLES, dtype=torch.float64, device=gain.device).unsqueeze(0)
-    f, kernel = torch.exp(start + step * place), constant(_kernel(step), gain.device)
+    f, kernel = torch.exp(start + step * place), on_device(_kernel(step), gain.device)
 
     # With 2πr = 1/f at each sample, one transform is a convolution in ln f and the other its inverse.
     weighted = density(f, 4 * step * f) * f

@@ -11,10 +11,11 @@ from ..core import modes
 from ..core.grid import Grid, as_grid
 from ..core.inputs import as_real
 from ..core.limits import check_array
+from ..core.numeric import on_device
 from ..core.padding import fast_length
 from ..core.quantity import LENGTH, Quantity, Value, choice, number
 from ..core.values import Values
-from .arrays import bilinear, constant, on_host, take
+from .arrays import bilinear, on_host, take
 from .hankel import beyond_first_order
 from .spectrum import PSD, IsotropicPSD
 
@@ -44,7 +45,7 @@ class TabulatedPSD(IsotropicPSD):
         return torch.tensor(self._knots)
 
     def _profile(self, v: Values, frequency: Tensor) -> Tensor:
-        knots = constant(self._knots, v.device)
+        knots = on_device(self._knots, v.device)
         frequency = frequency.clamp(self._knots[0], self._knots[-1])
         index = (torch.bucketize(frequency.detach().contiguous(), knots) - 1).clamp(0, len(knots) - 2)
         start, end, first, last = (take(table, index + i) for table in (knots, v["values"]) for i in (0, 1))
@@ -57,7 +58,7 @@ class TabulatedPSD(IsotropicPSD):
         return torch.where(positive, first * torch.exp(share * (last.log() - first.log())), line)
 
     def _limits(self, v: Values) -> tuple[Tensor, Tensor]:
-        return constant([[self._knots[0]]], v.device), constant([[self._knots[-1]]], v.device)
+        return on_device([[self._knots[0]]], v.device), on_device([[self._knots[-1]]], v.device)
 
     def _scales(self, v: Values) -> tuple[float, float]:
         return float(self._knots[self._knots > 0][0]), float(self._knots[-1])
@@ -144,7 +145,7 @@ class MeasuredPSD(PSD):
         (step, top), steps = self._scales(v), self._azimuths(v)
         frequency = np.arange(math.ceil(4 * top / step) + 1) * (step / 4)
         azimuth = torch.arange(steps, dtype=torch.float64, device=v.device) * (math.pi / steps)
-        pieces = constant(frequency, v.device).unsqueeze(1).split(256)
+        pieces = on_device(frequency, v.device).unsqueeze(1).split(256)
         means = [self._density(v, f * azimuth.sin(), f * azimuth.cos()).mean(-1) for f in pieces]
         return TabulatedPSD(frequency, torch.cat(means, -1))
 

@@ -11,12 +11,13 @@ from torch import Tensor
 from ..core.bessel import bessel_table
 from ..core.limits import check_array
 from ..core.modes import eager
+from ..core.numeric import on_device
 from ..core.quantity import LENGTH, Quantity, count, number
 from ..core.random_field import low_share
 from ..core.values import Values
 from ..pupils.indices import zernike_order
 from ..pupils.zernike import noll_indices
-from .arrays import constant, on_host
+from .arrays import on_host
 from .spectrum import FINE_PANELS, PSD, Rings, open_psd
 
 CAPTURE = Quantity(above=0, at_most=0.9999, hint="It is a share of the variance: write 0.95 for 95 %.")
@@ -87,10 +88,10 @@ def weights(v: Values, radius: float, modes: int | Sequence[int], cutoff: float 
     rings, filters = _filters(v, radius, order, cutoff)
     check_array("The Zernike weights", (*v.batch_shape(), len(n)), _FEWER)
     if rings.variance.shape[-1] == 1:
-        return (filters**2 @ rings.variance).squeeze(-1).index_select(-1, constant(n, v.device))
+        return (filters**2 @ rings.variance).squeeze(-1).index_select(-1, on_device(n, v.device))
     table = (filters**2 @ _harmonics(rings, order).real).flatten(-2)
-    mean, lay = (table.index_select(-1, constant(n * (order + 1) + k, v.device)) for k in (0, abs(m)))
-    return mean + lay * constant(np.sign(m), v.device)
+    mean, lay = (table.index_select(-1, on_device(n * (order + 1) + k, v.device)) for k in (0, abs(m)))
+    return mean + lay * on_device(np.sign(m), v.device)
 
 
 def covariance(v: Values, radius: float, modes: int | Sequence[int], cutoff: float | None = None) -> Tensor:
@@ -99,7 +100,7 @@ def covariance(v: Values, radius: float, modes: int | Sequence[int], cutoff: flo
     radial, signed = orders(modes)
     order = int(radial.max())
     rings, filters = _filters(v, radius, order, cutoff)
-    n, m = constant(radial, v.device), constant(signed, v.device)
+    n, m = on_device(radial, v.device), on_device(signed, v.device)
     # A mode's transform carries the phase i^n, and an even PSD leaves orders of unlike parity independent.
     gap = n.unsqueeze(1) - n
     sign = (1 - gap % 4) * (gap % 2 == 0)

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..core.limits import check_array
+from ..core.numeric import on_device
 from ..pupils.slopes import slope_coefficients, sum_series
 from . import spline
-from .arrays import constant, length
+from .arrays import length
 
 _PIECE = 2**15  # Points worked at a time on a CPU.
 
@@ -42,8 +43,8 @@ class Mirror(NamedTuple):
         check_array("The surface at the points", (*batch, 3, y.shape[-1]), "Use fewer points at a time")
         if series is not None:
             series = torch.cat([series.unsqueeze(-2), slope_coefficients(series)], -2)
-        per_radius = constant([[1], [1 / self.radius], [1 / self.radius]], y.device)
-        per_period = constant([[1], [1 / self.period], [1 / self.period]], y.device)
+        per_radius = on_device([[1], [1 / self.radius], [1 / self.radius]], y.device)
+        per_period = on_device([[1], [1 / self.period], [1 / self.period]], y.device)
         piece, pieces = max(1, _PIECE * (1 if y.is_cpu else 32) // max(1, math.prod(batch))), []
         for ys, xs in zip(y.split(piece, -1), x.split(piece, -1), strict=True):
             total = ys.new_zeros((*batch, 3, ys.shape[-1]))

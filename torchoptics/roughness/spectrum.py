@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..core.component import Component, PartOf
 from ..core.limits import check_array
-from ..core.numeric import soft_step
+from ..core.numeric import on_device, soft_step
+from ..core.quadrature import gauss_nodes
 from ..core.quantity import Value
-from ..core.random_field import gauss_nodes
 from ..core.values import Values
-from .arrays import Points, constant, length
+from .arrays import Points, length
 from .hankel import radial_halo
 
 NODES = 10  # Gauss nodes in a panel. An even number, so that neighbours can be paired.
@@ -122,7 +122,7 @@ class PSD(Component):
 
         Up to `FINE_PANELS * step`, no panel is wider than `step`.
         """
-        frequency, width = panels(constant(self._edges(v, step, reach, 8), v.device))
+        frequency, width = panels(on_device(self._edges(v, step, reach, 8), v.device))
         steps = self._azimuths(v) + 2 * order
         shape = (*v.batch_shape(), len(frequency), steps)
         check_array("The polar table of the PSD", shape, "Use a smaller batch or stretch, or fewer modes", 64)
@@ -162,7 +162,7 @@ class IsotropicPSD(PSD):
         return profile * (above_low - above_high).clamp(min=0)
 
     def _rings(self, v: Values, step: float | None = None, reach: float = math.inf, order: int = 0) -> Rings:
-        edges = constant(self._edges(v, step, reach, 2), v.device)
+        edges = on_device(self._edges(v, step, reach, 2), v.device)
         if (limits := self._limits(v)) is not None:  # The limits are borders, so the sum is exact in them.
             low, high = (edge.squeeze(-1) for edge in limits)
             edges = torch.where(edges <= low, low, torch.where(edges >= high, high, edges))

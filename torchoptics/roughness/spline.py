@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import constant, take
+from ..core.numeric import on_device
+from .arrays import take
 
 TAPS = 8
 OVERSAMPLING = 2
@@ -59,7 +60,7 @@ def _taps(turns: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
         powers.append(powers[-1] * (position - below))
     stacked = torch.cat(powers, -1)
     index = (below.long() + torch.arange(1 - TAPS // 2, 1 + TAPS // 2, device=turns.device)) % size
-    return index, stacked @ constant(_VALUE, turns.device), stacked @ constant(_SLOPE * size, turns.device)
+    return index, stacked @ on_device(_VALUE, turns.device), stacked @ on_device(_SLOPE * size, turns.device)
 
 
 def at_points(table: Tensor, y: Tensor, x: Tensor) -> Tensor:

@@ -12,14 +12,16 @@ from ..core.component import Component
 from ..core.draws import Count, as_batch
 from ..core.grid import Grid
 from ..core.limits import check_array
+from ..core.numeric import on_device
+from ..core.quadrature import gauss_nodes
 from ..core.quantity import LENGTH, Quantity, Value, choice, count, number
-from ..core.random_field import RandomField, Spectrum, gauss_nodes, low_share
+from ..core.random_field import RandomField, Spectrum, low_share
 from ..core.values import Values
 from ..pupils.indices import zernike_order
 from ..pupils.terms import ZernikeSeries, as_series
 from ..pupils.zernike import noll_indices, zernike_modes
 from . import modal, spline
-from .arrays import Points, constant, length, on_host
+from .arrays import Points, length, on_host
 from .shape import Mirror, Shape, on_mirror
 from .spectrum import PSD, optional_psd
 
@@ -189,7 +191,7 @@ class RoughSurface(Component):
     def captured_variance(self, **overrides: Any) -> Tensor:
         """The expected mean squared roughness over the mirror, as a share of the PSD's `σ²`, in float64."""
         v = self._values(overrides)
-        return self._captured(v.part("psd")) if self._rough else constant(1.0, v.device)
+        return self._captured(v.part("psd")) if self._rough else on_device(1.0, v.device)
 
     def _evaluate(self, y: Value, x: Value, overrides: dict[str, Any]) -> tuple[Tensor, Tensor, Tensor]:
         points = Points(y, x)
@@ -199,7 +201,7 @@ class RoughSurface(Component):
         return points.restore(height), points.restore(dy), points.restore(dx)
 
     def _captured(self, psd: Values) -> Tensor:
-        held, variance = constant(0.0, psd.device), psd.owner_as(PSD)._variance(psd)
+        held, variance = on_device(0.0, psd.device), psd.owner_as(PSD)._variance(psd)
         if self._modes:
             held = held + modal.weights(psd, self._radius, self._modes, self._cutoff).sum(-1)
         if self._field:
@@ -313,7 +315,7 @@ def _dense(figure: Values) -> Tensor:
     indices, coefficients = figure.owner_as(ZernikeSeries)._table(figure)
     modal.check_covariance(indices[-1])
     empty = coefficients.new_zeros((*coefficients.shape[:-1], indices[-1]))
-    return empty.index_add(-1, constant(indices, figure.device) - 1, coefficients)
+    return empty.index_add(-1, on_device(indices, figure.device) - 1, coefficients)
 
 
 def _add_series(first: Tensor, second: Tensor) -> Tensor:

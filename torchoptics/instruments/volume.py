@@ -1,0 +1,237 @@
+"""The 3-D filter that images a fluorescent volume, with a PSF that may change with depth."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.component import PartOf
+from ..core.grid import Grid
+from ..core.inputs import as_real
+from ..core.limits import check_array
+from ..core.numeric import on_device
+from ..core.padding import crop, fast_length, pad
+from ..core.quantity import Quantity, Value, choice, count
+from ..core.values import Values
+from ..core.zoom import Axis
+from ..focus.known import Known, largest
+from ..focus.layers import GibsonLanni
+from ..focus.pixels import gather, refine
+from ..focus.psf import check_in_sample
+from ..focus.radial import Points
+from ..focus.routes import plan
+from ..focus.system import System
+from .illumination import Illumination
+from .microscope import Microscope
+from .optics import Optics, View
+from .psf import NYQUIST_SLACK, wrapped
+
+_STEP = Quantity("m", above=0, at_most=1e-2, hint="It is in metres: write 200e-9 for 200 nm.")
+
+
+class Light(NamedTuple):
+    """Light per unit area (..., Z, H, W), and its integral (..., Z) over each whole plane where known."""
+
+    density: Tensor
+    total: Tensor | None
+
+
+def light_of(optics: Optics, system: System, grid: Grid) -> tuple[Tensor, Tensor]:
+    """The two parts of a system's `Light`, as shares of what a clear pupil would pass."""
+    y, x = map(Axis, grid.shape, grid.spacing, grid.offset)
+    reach = math.hypot(
+        *(abs(offset) + width / 2 for offset, width in zip(grid.offset, grid.extent, strict=True))
+    )
+    samples = optics.instrument.pupil_samples if system.asymmetry() else None
+    route = plan(system, Points((y, x), reach), samples=samples)
+    scale = 1 / route.rings.clear_power
+    return route.intensity() * scale[..., None, None].to(system.v.dtype), route.power() * scale
+
+
+class VolumeImaging(Illumination):
+    """Fluorescent slices (..., Z, H, W), imaged into a stack with the paraxial focus on each in turn."""
+
+    _planar = False
+
+    def __init__(
+        self,
+        z_step: Value,
+        layers: GibsonLanni | None,
+        vectorial: bool,
+        depth_samples: int | None,
+        psf_planes: int,
+    ) -> None:
+        super().__init__()
+        self._declare("z_step", z_step, _STEP)
+        self._declare_part("layers", layers, PartOf("layers", GibsonLanni))
+        self.vectorial = choice("vectorial", vectorial, (False, True))
+        self.depth_samples = None if depth_samples is None else count("depth_samples", depth_samples)
+        self.psf_planes = count("psf_planes", psf_planes)
+
+    # What each kind defines.
+
+    def _density(self, v: Values, optics: Optics, system: System, grid: Grid) -> Light:
+        """The PSF on a grid that is fine enough for `_bandwidth`."""
+        raise NotImplementedError
+
+    def _bandwidth(self, v: Values, system: System) -> float:
+        """Half the PSF's highest wavenumber."""
+        return largest(system.bandwidth.guess)
+
+    def _pixels(self, v: Values, optics: Optics, system: System) -> list[int]:
+        """How many rows and columns of the PSF the filter needs."""
+        raise NotImplementedError
+
+    # Shared steps.
+
+    def _check_instrument(self, v: Values, instrument: Values) -> None:
+        name = type(self).__name__
+        if not isinstance(instrument.owner, Microscope):
+            raise TypeError(f"{name} illumination needs a Microscope, got {type(instrument.owner).__name__}.")
+        if "field_zernike" in instrument:
+            raise ValueError(f"{name} has one PSF across the field. Leave out field_zernike, or image tiles.")
+        if "layers" in v:
+            layers = v.part("layers").owner_as(GibsonLanni)
+            if layers.origin != "emitter":
+                raise ValueError(
+                    f"{name} focuses on each slice in turn, so leave the layers' origin='emitter'."
+                )
+            instrument.batch_shape()
+            layers._check_na(v.part("layers"), instrument.host("na"))
+
+    def _accept(self, scene: Any, shape: Sequence[int], name: str = "object") -> Tensor:
+        scene = as_real(scene, shape, f"{name}'s intensity")
+        if not self._slices(scene):
+            raise ValueError(
+                f"The volume has no slices: its shape is {tuple(scene.shape)}. Give at least one."
+            )
+        return scene
+
+    def _slices(self, volume: Tensor) -> int:
+        if volume.ndim < 3:
+            raise ValueError(
+                f"{type(self).__name__} images a volume (..., Z, H, W), got shape {tuple(volume.shape)}. "
+                "For one slice, use volume[None]."
+            )
+        return volume.shape[-3]
+
+    def _leading(self, scene: Tensor) -> Sequence[int]:
+        return scene.shape[:-3]
+
+    def _system(self, v: Values, optics: Optics, source: float, offsets: np.ndarray) -> System:
+        """For a point `source` slices beyond the middle one, with the focus `offsets` slices beyond that."""
+        read, step = functools.partial(Known.of, optics.v), Known.of(v, "z_step")[..., None]
+        index, stage = read("medium_index"), step
+        if "layers" in v and "sample_index" in v.part("layers"):
+            stage = step * (index / Known.of(v.part("layers"), "sample_index"))[..., None]
+        focus = Known(on_device(source + offsets, v.device), source + offsets)
+        defocus = optics.v.owner_as(Microscope)._misfocus(optics.v, read)
+        system = System(
+            v,
+            read("wavelength")[..., 0] if "spectrum" in optics.v else read("wavelength"),
+            read("na"),
+            index,
+            z=defocus[..., None] - stage * focus,
+            deeper=step * source,
+            polarization=v.part("dipole") if self.vectorial else None,
+            pupil=optics.v.part("pupil"),
+            masks=v.parts("mask"),
+        )
+        check_in_sample(system, "The first slice of the volume")
+        return system
+
+    def _bands(self, optics: Optics, system: System) -> Iterator[tuple[System, Tensor]]:
+        """The system at each wavelength, and that wavelength's share (..., 1) of the light."""
+        for i, band in enumerate(optics.bands()):
+            if "spectrum" in optics.v:
+                system = replace(system, wavelength=Known.of(optics.v, "wavelength")[..., i])
+            yield system, band.weight[..., 0].to(optics.v.dtype)
+
+    def _emission(self, optics: Optics, system: System, grid: Grid) -> Light:
+        density = total = torch.zeros((), dtype=optics.v.dtype, device=optics.v.device)
+        for band, weight in self._bands(optics, system):
+            light, power = light_of(optics, band, grid)
+            density, total = density + light * weight[..., None, None], total + power * weight
+        return Light(density, total)
+
+    def _on_pixels(self, v: Values, optics: Optics, system: System, grid: Grid) -> Light:
+        """The share of a point's light in each pixel of `grid`, by the instrument's rule for `pixels`."""
+        rule, cutoff = optics.instrument.pixels, largest(optics.cutoffs[1])
+        coarse = 4 * cutoff * max(grid.spacing) > NYQUIST_SLACK
+        fine, integrate = grid, rule == "area" or (rule == "auto" and coarse)
+        if coarse or integrate:
+            fine = refine(grid, max(self._bandwidth(v, band) for band, _ in self._bands(optics, system)))
+        planes = system.z.guess.shape[-1]
+        check_array("The PSF", (*optics.batch, planes, *fine.shape), "Use fewer or finer samples", 8)
+        density, total = self._density(v, optics, system, fine)
+        return Light(gather(density, fine, grid, integrate), total)
+
+    def _psf(self, v: Values, optics: Optics, grid: Grid, view: View) -> Tensor:
+        offsets = np.arange(self.psf_planes, dtype=float) - self.psf_planes // 2
+        return self._on_pixels(v, optics, self._system(v, optics, 0.0, offsets), grid).density
+
+    def _sources(self, v: Values, slices: int) -> np.ndarray:
+        """The slice numbers, whole or not, at which PSFs are computed."""
+        varies = "layers" in v and "sample_index" in v.part("layers")
+        depths = min(self.depth_samples or slices, slices) if varies else 1
+        return np.linspace(0, slices - 1, depths) if depths > 1 else np.array([float(slices // 2)])
+
+    def _is_isolated(self, optics: Optics) -> bool:
+        """Whether light that leaves the window lands on no pixel."""
+        instrument = optics.instrument
+        pairs = zip(instrument._padded(optics), instrument.grid.shape, strict=True)
+        return instrument.boundary == "zero" and all(size >= 2 * n - 1 and n > 1 for size, n in pairs)
+
+    def _transfer(self, v: Values, optics: Optics, source: float, slices: int) -> Tensor:
+        """The 3-D half spectrum of the PSF of one depth, padded so that no light wraps along z."""
+        grid, size = optics.instrument.grid, optics.instrument._padded(optics)
+        system = self._system(v, optics, source - slices // 2, np.arange(1.0 - slices, slices))
+        psf, total = self._on_pixels(v, optics, system, Grid(self._pixels(v, optics, system), grid.spacing))
+        kernel = wrapped(psf, size)
+        if total is not None and not self._is_isolated(optics):  # The far wings are an even veil.
+            missing = total[..., None, None].to(v.dtype) - kernel.sum((-2, -1), keepdim=True)
+            kernel = kernel + missing / math.prod(size)
+        kernel = torch.constant_pad_nd(kernel, (0, 0, 0, 0, 0, fast_length(2 * slices - 1) - 2 * slices + 1))
+        return torch.fft.rfftn(kernel.roll(1 - slices, -3), dim=(-3, -2, -1))
+
+    def _filter(self, v: Values, optics: Optics, volume: Tensor, adjoint: bool) -> Tensor:
+        instrument, slices = optics.instrument, self._slices(volume)
+        sources, size = self._sources(v, slices), (fast_length(2 * slices - 1), *instrument._padded(optics))
+        batch = optics.v.batch_shape(volume.shape[:-3])
+        if 0 in batch:
+            return volume.new_empty((*batch, *volume.shape[-3:]))
+        fix = "Use a smaller volume" + (", or fewer depth_samples, such as 4" if len(sources) > 1 else "")
+        for what, leading in (("The set of 3-D PSFs", (len(sources), *optics.batch)), ("The volume", batch)):
+            check_array(what, (*leading, *size), fix, v.dtype.itemsize)
+        instrument._check_pixels(optics, 4)
+        kernels = optics.cached(
+            ("volume", slices), lambda: [self._transfer(v, optics, s, slices) for s in sources]
+        )
+        blend = np.array([np.interp(np.arange(slices), sources, row) for row in np.eye(len(sources))])
+        shares = on_device(blend, v.device).to(v.dtype)[..., None, None]
+        inward, outward = ("zero", instrument.boundary) if adjoint else (instrument.boundary, "zero")
+        spectrum, pairs = torch.fft.rfft2(pad(volume, size[1:], inward)), zip(shares, kernels, strict=True)
+
+        def along_z(planes: Tensor) -> Tensor:
+            return torch.fft.fft(planes, size[0], -3)
+
+        def back(planes: Tensor) -> Tensor:
+            return torch.fft.ifft(planes, dim=-3)[..., :slices, :, :]
+
+        if adjoint:
+            spectrum = along_z(spectrum)
+            spectrum = functools.reduce(torch.add, (s * back(spectrum * k.conj()) for s, k in pairs))
+        else:
+            spectrum = back(functools.reduce(torch.add, (along_z(s * spectrum) * k for s, k in pairs)))
+        return crop(torch.fft.irfft2(spectrum, size[1:]), instrument.grid.shape, outward).contiguous()
+
+    def _image(self, v: Values, optics: Optics, scene: Tensor) -> Tensor:
+        return self._filter(v, optics, scene, adjoint=False)
+
+    def _adjoint(self, v: Values, optics: Optics, image: Tensor) -> Tensor:
+        return self._filter(v, optics, image, adjoint=True)
