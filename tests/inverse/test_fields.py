@@ -40,6 +40,25 @@ def test_projections_take_any_linear_function_and_a_batch():
     assert (inverse.field_error(result.estimate, truth) < 0.01).all()
 
 
+@pytest.mark.parametrize("solver", [inverse.error_reduction, inverse.hybrid_input_output, inverse.raar])
+def test_a_support_that_leaves_the_field_open_is_reported(solver):
+    intensity = simulated.far_field()[0]
+    with pytest.raises(RetrievalError, match="two random starts"):
+        solver(None, intensity, torch.ones_like(intensity), iterations=50)
+
+
+def test_stagnation_is_reported_for_the_problem_at_fault():
+    support = torch.nn.functional.pad(torch.ones(16, 16).tril(), (12, 12, 12, 13))
+    truth = support * torch.exp(6j * torch.rand(support.shape, generator=seeded(1)))
+    intensity = torch.fft.fft2(truth).abs() ** 2
+    with pytest.raises(RetrievalError, match="stagnated"):
+        inverse.error_reduction(torch.fft.fft2, intensity, support)
+    supports = torch.stack([support, torch.ones_like(support)])
+    with pytest.warns(inverse.RetrievalWarning, match="1 of 2 problems"):
+        result = inverse.raar(torch.fft.fft2, intensity.expand_as(supports), supports, strict=False)
+    assert result.converged.tolist() == [True, False]
+
+
 def test_divergence_is_reported():
     intensity, truth = simulated.far_field()
     with pytest.raises(RetrievalError, match="diverged"):
@@ -71,6 +90,19 @@ def test_multi_plane_reports_wrong_distances(wrong):
         inverse.multi_plane(simulated.planes(*FAR)[0], GRID, WAVELENGTH, wrong, iterations=60)
 
 
+@pytest.mark.parametrize("factor", [0.95, 1.05])
+def test_multi_plane_reports_distances_that_are_slightly_out_of_scale(factor):
+    with pytest.raises(RetrievalError, match="fit better at") as caught:
+        inverse.multi_plane(simulated.planes(*FAR)[0], GRID, WAVELENGTH, [factor * z for z in FAR])
+    assert float(str(caught.value).split("better at ")[1][:4]) == pytest.approx(1 / factor, abs=0.02)
+
+
+def test_transport_of_intensity_from_the_two_outer_planes():
+    intensity, truth = simulated.planes(*NEAR)
+    result = inverse.transport_of_intensity(intensity[::2], GRID, WAVELENGTH, NEAR[::2])
+    assert phase_error(result.estimate, truth) < phase_spread(truth) / 2
+
+
 def test_transport_of_intensity():
     intensity, truth = simulated.planes(*NEAR)
     result = inverse.transport_of_intensity(intensity, GRID, WAVELENGTH, NEAR)
@@ -93,6 +125,9 @@ def test_transport_of_intensity_in_uneven_light_on_oblong_pixels():
     intensity = AngularSpectrum(grid, WAVELENGTH, z, medium_index=1.33, boundary="edge")(truth).abs() ** 2
     result = inverse.transport_of_intensity(intensity, grid, WAVELENGTH, z, medium_index=1.33)
     assert inverse.field_error(result.estimate, truth) < 0.01
+    flickering = intensity * torch.tensor([1.0, 1.01, 0.98])[:, None, None]
+    result = inverse.transport_of_intensity(flickering, grid, WAVELENGTH, z, medium_index=1.33)
+    assert phase_error(result.estimate, truth) < 0.01
 
 
 @pytest.mark.parametrize("loss", ["amplitude", "gaussian", "poisson"])
@@ -148,10 +183,11 @@ def test_absorbing_particles():
     assert (result.estimate - truth).norm() < 0.2 * (1 - truth).norm()
 
 
-def test_a_hologram_at_another_distance_is_reported():
+@pytest.mark.parametrize("distance", [3e-5, 4e-4, 1.5e-3])
+def test_a_hologram_at_another_distance_is_reported(distance):
     hologram = simulated.planes(*FAR)[0][1]
     with pytest.raises(RetrievalError, match=r"fringes match 0\.000(30|29)"):
-        inverse.inline_holography(hologram, GRID, WAVELENGTH, 4e-4, iterations=5)
+        inverse.inline_holography(hologram, GRID, WAVELENGTH, distance, iterations=5)
     with pytest.raises(RetrievalError, match="No focus"):
         inverse.autofocus(hologram, GRID, WAVELENGTH, (6e-4, 2e-3))
 
@@ -163,6 +199,16 @@ def test_phase_diversity():
     assert (result.estimate - scene).norm() < 0.7 * (images[1] - scene).norm()
     with pytest.raises(ValueError, match="different PSFs"):
         inverse.phase_diversity(Microscope(scope.grid, WAVELENGTH, 0.6), images)
+
+
+def test_phase_diversity_reports_images_that_do_not_match_their_differences():
+    scope, images, _ = simulated.diverse()
+    with pytest.raises(RetrievalError, match="known differences and their order"):
+        inverse.phase_diversity(scope, images[[1, 0, 2]])
+    with pytest.raises(RetrievalError, match="known differences and their order"):
+        inverse.phase_diversity(Microscope(scope.grid, WAVELENGTH, 0.6, defocus=[-7e-7, 0, 7e-7]), images)
+    with pytest.raises(RetrievalError, match="little more than their noise"):
+        inverse.phase_diversity(scope, simulated.record(images, 10), iterations=5)
 
 
 def test_phase_diversity_with_known_modes_on_a_telescope():

@@ -122,6 +122,18 @@ def misfit(data: Data, fit: Tensor) -> Tensor:
     return (error / signal).sqrt().to(data.values.dtype)
 
 
+def differences(data: Data, fit: Tensor) -> tuple[Tensor, Tensor]:
+    """For images of one unknown scene, only how they differ from each other tests the model.
+
+    Returns the RMS of `fit − data` over that of those differences, and the share of them that is not noise.
+    """
+    apart = (data.values - data.values.mean(-3, keepdim=True)).double()
+    signal, total = _shared_with_neighbours(data, apart), data.mean(apart**2)
+    # Noise that the scene has taken up makes the product negative.
+    error = _shared_with_neighbours(data, (fit - data.values).double()).clamp(min=0)
+    return (error / torch.maximum(signal, 0.1 * total)).sqrt().to(data.values.dtype), signal / total
+
+
 def plane_positions(name: str, positions: Any, data: Data) -> Tensor:
     """One position along the axis for each plane of a stack, (Z,) in float64."""
     held = positions.detach() if isinstance(positions, Tensor) else torch.tensor(np.asarray(positions, float))

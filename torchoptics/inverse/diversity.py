@@ -14,11 +14,14 @@ from ..core.quantity import POSITIVE, count, number
 from ..instruments.base import Instrument
 from ..instruments.illumination import Incoherent
 from ..pupils.pupil import Pupil
-from .data import refuse_noise
+from .data import differences, refuse_noise
 from .lbfgs import minimise
 from .operators import PLANE
 from .result import WavefrontResult
 from .run import Options, Run
+
+# The share of the differences between the images that must be more than noise.
+_LEAST_SIGNAL = 0.1
 
 
 def phase_diversity(
@@ -33,6 +36,7 @@ def phase_diversity(
     """The scene (..., H, W) and the aberrations, from images (..., Z, H, W) with known differences.
 
     For any trial wavefront the best scene is a Wiener filter of the images, so only the modes are searched.
+    A scene explains most of any images, so `misfit` is here relative to the differences between them.
 
     Args:
         instrument: Incoherent, on the images' grid. The result takes the place of its pupil's Zernike modes.
@@ -45,7 +49,7 @@ def phase_diversity(
     """
     if not isinstance(instrument, Instrument) or not isinstance(instrument.illumination, Incoherent):
         raise ValueError("phase_diversity needs a Microscope, Telescope or Camera with incoherent light.")
-    run, shape = Run("phase_diversity", options, iterations=100, max_misfit=0.05), instrument.grid.shape
+    run, shape = Run("phase_diversity", options, iterations=100), instrument.grid.shape
     data, modes = run.accept(images, shape, 3), count("modes", modes, 4)
     damping = number("regularization", regularization, POSITIVE)
     if not data.valid.all():
@@ -96,6 +100,14 @@ def phase_diversity(
         spectrum = scene_of(torch.fft.rfft2(pad(values - level, size, "edge")), transfer, floor)
         scene, fit = (crop(torch.fft.irfft2(s, size), shape) + level for s in (spectrum, spectrum * transfer))
     zernike = functional.pad(radians * metres, (3, 0))
-    judged = run.common(data._replace(valid=middle.expand_as(values)), fit)
+    misfit, signal = differences(data._replace(valid=middle.expand_as(values)), fit)
+    run.fail(
+        ~(signal > _LEAST_SIGNAL),
+        "finds that the images differ by little more than their noise",
+        "Use larger known differences, or collect more light.",
+    )
+    judged = run.common(data, fit) | {"misfit": misfit}
     result = WavefrontResult(scene.squeeze(-3), **judged, zernike=zernike, pupil=Pupil(zernike))
-    return run.finish(result, "the known differences and their order, the images' registration, and modes")
+    return run.finish(
+        result, "the known differences and their order, the registration, the exposures and modes"
+    )

@@ -107,7 +107,7 @@ def inline_holography(
     *,
     search: Sequence[float] | None = None,
     contrast: Contrast = "mixed",
-    illumination: float | None = None,
+    incident: float | None = None,
     medium_index: float = 1.0,
     boundary: Boundary = "edge",
     total_variation: float = 2e-3,
@@ -123,7 +123,7 @@ def inline_holography(
         search: In place of `distance`, the (nearest, furthest) between which to autofocus.
         contrast: Whether the object only shifts the "phase", only shows "absorption", or is "mixed".
             No object amplifies.
-        illumination: The intensity without the object. By default the hologram's mean for a phase
+        incident: The intensity without the object. By default the hologram's mean for a phase
             object, and otherwise its median, which suits a mostly clear field.
         medium_index: The refractive index.
         boundary: What surrounds the object.
@@ -139,8 +139,8 @@ def inline_holography(
     rings = _Rings(data, grid, within, contrast)
     z = rings.focus(search) if search is not None else _given(distance, data, rings, run)
     layer = AngularSpectrum(grid, wavelength, z, medium_index=medium_index, boundary=boundary)
-    if illumination is not None:
-        level = data.values.new_full(data.batch, number("illumination", illumination, POSITIVE))
+    if incident is not None:
+        level = data.values.new_full(data.batch, number("incident", incident, POSITIVE))
     else:
         level = data.values.mean(PLANE) if contrast == "phase" else data.values.flatten(-2).median(-1)[0]
     smooth, term = CosineFilter(grid, data.values), data_term("amplitude", data)
@@ -161,7 +161,7 @@ def inline_holography(
 
     logarithm = exponent(*minimise(objective, [torch.zeros_like(data.values)] * 2, data.batch, run))
     result = HologramResult(logarithm.exp(), **run.common(data, predict(logarithm)), distance=z)
-    return run.finish(result, "the distance, the wavelength, the pixel size, contrast and illumination")
+    return run.finish(result, "the distance, the wavelength, the pixel size, contrast and any camera offset")
 
 
 def _given(distance: Any, data: Data, rings: _Rings, run: Run) -> Tensor:
@@ -178,9 +178,10 @@ def _given(distance: Any, data: Data, rings: _Rings, run: Run) -> Tensor:
             f"got {z.tolist()}."
         )
     z = z.expand(data.batch)
-    high = min(3 * float(z.abs().max()), _RINGS / 8 * rings.depth)
-    found, score, at_end = rings.best(min(float(z.abs().min()), high) / 3, high)
-    wrong = ~at_end & (score > 2 * _SIGNIFICANT) & (rings.score(z.abs()[..., None])[..., 0] < score / 3)
+    # At the far end, the finest fringes have spread over four times the sensor's width.
+    furthest = rings.depth * min(max(data.values.shape[-2:]) / 2, _RINGS / 8)
+    found, score, at_end = rings.best(min(float(z.abs().min()) / 3, rings.depth), furthest)
+    wrong = ~at_end & (score > 2 * _SIGNIFICANT) & (rings.score(z.abs()[..., None])[..., 0] < score / 2)
     if wrong.any():
         run.fail(
             wrong,

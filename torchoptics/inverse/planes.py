@@ -19,6 +19,8 @@ from .result import Result
 from .run import Options, Run
 
 _SUSPECTS = "the distances and their order, the wavelength, the pixel size and any camera offset"
+# Distances are wrong if stretching them by over this share leaves less than that share of the loss.
+_STRETCH_LIMIT, _LOSS_LEFT = 0.02, 0.7
 
 
 def wavelength_within(wavelength: float, medium_index: float) -> float:
@@ -84,14 +86,25 @@ def multi_plane(
     def field_of(rough: Tensor, broad: Tensor) -> Tensor:
         return rough * torch.exp(1j * smooth(broad, boost))
 
-    def predict(field: Tensor) -> Tensor:
-        return abs2(layer((field * level).unsqueeze(-3)))
+    def predict(field: Tensor, **overrides: Tensor) -> Tensor:
+        return abs2(layer((field * level).unsqueeze(-3), **overrides))
 
-    def objective(*unknowns: Tensor) -> Tensor:
-        field = field_of(*unknowns)
-        return term(predict(field)) + (weight * variation(field, data.batch) if weight else 0)
+    def objective(rough: Tensor, broad: Tensor, **overrides: Tensor) -> Tensor:
+        field = field_of(rough, broad)
+        return term(predict(field, **overrides)) + (weight * variation(field, data.batch) if weight else 0)
 
-    field = field_of(*minimise(objective, [start, torch.zeros_like(start.real)], data.batch, run))
+    def scale_of(free: Tensor) -> Tensor:
+        return 1 + 0.5 * torch.tanh(free.double() * (2 / math.sqrt(math.prod(grid.shape))))
+
+    def stretched(free: Tensor, *unknowns: Tensor) -> Tensor:
+        return objective(*unknowns, distance=z * scale_of(free)[..., None])
+
+    found = minimise(objective, [start, torch.zeros_like(start.real)], data.batch, run)
+    # The fit hides a few per cent of error in the distances behind broad, false phase. So free their scale.
+    freed = minimise(stretched, [level.new_zeros(data.batch), *found], data.batch, run.trial(iterations=20))
+    scale, field = scale_of(freed[0]), field_of(*found)
+    wrong = ((scale - 1).abs() > _STRETCH_LIMIT) & (stretched(*freed) < _LOSS_LEFT * objective(*found))
+    run.misplaced(wrong, scale, "the distances, the wavelength, medium_index and the pixel size")
     return run.finish(Result(field * level, **run.common(data, predict(field))), _SUSPECTS)
 
 
@@ -131,7 +144,12 @@ def transport_of_intensity(
     refuse_noise(data)
     reach, order = float(z.abs().max()), min(len(z.unique()), 4)
     weights = torch.linalg.pinv(torch.linalg.vander(z / reach, N=order))[:2]
-    focused, slope = torch.einsum("kz,...zyx->k...yx", weights, data.values.double())
+    # As no light leaves, the planes' totals differ only by their exposures, which would pass for a lens.
+    totals = data.values.double().mean(PLANE, keepdim=True)
+    if (totals <= 0).any():
+        raise ValueError("A plane of the measurement has a mean of 0 or less. Check the camera's offset.")
+    planes = data.values * (totals.mean(-3, keepdim=True) / totals)
+    focused, slope = torch.einsum("kz,...zyx->k...yx", weights, planes)
     level, pixel = focused.mean(PLANE, keepdim=True), grid.cell_area**0.5
     lit, steps = (focused / level).clamp(min=1e-3), [step / pixel for step in grid.spacing]
     rate = 2 * math.pi / wavelength_within(wavelength, medium_index) * pixel**2 / reach
@@ -174,8 +192,9 @@ def transport_of_intensity(
     field = torch.polar(focused.clamp(min=0).sqrt().to(data.values.dtype), phase.to(data.values.dtype))
     layer = AngularSpectrum(grid, wavelength, z, medium_index=medium_index, boundary="edge")
     result = Result(field, **run.common(data, abs2(layer(field.unsqueeze(-3)))))
-    # Both the detail in the data and the errors of the fit can only add to what is taken for noise.
+    # Both the detail in an image and the errors of the fit can only add to what is taken for noise.
     noise = torch.minimum(_white_noise(data.values).amin(-1), _white_noise(result.fit - data.values).amax(-1))
+    noise = torch.minimum(noise, _white_noise(focused) / weights[0].norm())
     clouds = noise / level[..., 0, 0] * weights[1].norm() * rate * inverse.square().mean().sqrt()
     run.fail(
         clouds > (phase.std(PLANE) / 2).clamp(min=1e-6),

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..core.inputs import as_field, as_real
 from ..core.numeric import abs2, phasor
 from ..core.quantity import POSITIVE, number
+from .ambiguities import field_error
 from .lbfgs import WINDOW
 from .operators import PLANE, Model, adjoint_of, centred_fft, centred_ifft, unit
 from .result import Result
@@ -21,10 +22,15 @@ Update = Callable[[Tensor, Tensor, Projection], Tensor]
 
 # The share of the iterations that HIO and RAAR leave to error reduction, as their iterate is no estimate.
 _POLISH = 0.2
+# A second start must end within this relative error of the first, unless its residual is that much larger.
+_AGREEMENT, _RIVAL = 0.3, 2.0
 
 
 class StartOptions(Options, total=False):
-    """`initial` is a field to start from. Otherwise the start is random, from `generator` or a fixed seed."""
+    """`initial` is a field to start from. Otherwise the start is random, from `generator` or a fixed seed.
+
+    A random start is checked against a second one. A given start is not.
+    """
 
     initial: Tensor | None
     generator: torch.Generator | None
@@ -126,10 +132,13 @@ def _iterate(
     run = Run(name, rest, iterations=500)
     data = run.accept(intensity, None, 2)
     target, shape = data.values.clamp(min=0).sqrt(), (*data.batch, *outline.shape[-2:])
-    generator = generator or torch.Generator().manual_seed(0)
-    turns = torch.rand(shape[-2:], generator=generator, device=generator.device).to(target.device)
-    noise = phasor(turns, target.dtype).expand(shape)
-    forward = layer or centred_fft
+    forward, generator = layer or centred_fft, generator or torch.Generator().manual_seed(0)
+
+    def random_phases() -> Tensor:
+        turns = torch.rand(shape[-2:], generator=generator, device=generator.device).to(target.device)
+        return phasor(turns, target.dtype).expand(shape)
+
+    noise = random_phases()
     output = forward(noise * outline)
     if output.shape != target.shape or not output.is_complex():
         raise ValueError(
@@ -140,37 +149,57 @@ def _iterate(
     for _ in range(8):  # The power method finds the layer's gain, by which the adjoint inverts it.
         probe = backward(forward(probe / _norm(probe)))
     gain, size = _norm(probe), _norm(target * data.valid)
-    if initial is None:
-        x = noise * outline * size / _norm(output)
-    else:
-        x = as_field(initial, shape[-2:], "initial field").to(noise.dtype).expand(shape)
 
     def fit_data(x: Tensor) -> tuple[Tensor, Tensor]:
         field = forward(x)
         change = (target * unit(field) - field) * (data.valid | (field.abs() < target))
         return x + backward(change) / gain, (_norm(change) / size)[..., 0, 0]
 
-    wandering = 0 if update is None else math.floor(run.iterations * (1 - _POLISH))
-    best, least = x, torch.full_like(size[..., 0, 0], math.inf)
-    for _ in range(wandering):
-        fitted = fit_data(x)[0]
-        estimate = project(fitted)
-        residual = (_norm((forward(estimate).abs() - target) * data.valid) / size)[..., 0, 0]
-        best, least = torch.where(data.spread(residual < least), estimate, best), least.fmin(residual)
-        x = update(x, fitted, project) if update else x
-        run.record(residual)
-        if (blown := ~(_norm(x) * gain.sqrt() < 1e6 * size)[..., 0, 0]).any():
-            run.diverged(blown)
-            break
-    x = project(best)
-    for step in range(run.iterations - wandering):
-        fitted, residual = fit_data(x)
-        x = project(fitted)
-        run.record(residual)
-        if step >= WINDOW:
-            gained = run.history[-1 - WINDOW] ** 2 - residual**2
-            run.settled = (gained <= run.tolerance * residual**2) | (residual < 1e-5)
-            if run.settled.all():
+    def solve(x: Tensor, run: Run) -> Tensor:
+        wandering = 0 if update is None else math.floor(run.iterations * (1 - _POLISH))
+        best, least = x, torch.full_like(size[..., 0, 0], math.inf)
+        for _ in range(wandering):
+            fitted = fit_data(x)[0]
+            estimate = project(fitted)
+            residual = (_norm((forward(estimate).abs() - target) * data.valid) / size)[..., 0, 0]
+            best, least = torch.where(data.spread(residual < least), estimate, best), least.fmin(residual)
+            x = update(x, fitted, project) if update else x
+            run.record(residual)
+            if (blown := ~(_norm(x) * gain.sqrt() < 1e6 * size)[..., 0, 0]).any():
+                run.diverged(blown)
                 break
+        x = project(best)
+        for step in range(run.iterations - wandering):
+            fitted, residual = fit_data(x)
+            x = project(fitted)
+            run.record(residual)
+            if step >= WINDOW:
+                gained = run.history[-1 - WINDOW] ** 2 - residual**2
+                run.settled = (gained <= run.tolerance * residual**2) | (residual < 1e-5)
+                if run.settled.all():
+                    break
+        return x
+
+    if initial is not None:
+        x = solve(as_field(initial, shape[-2:], "initial field").to(noise.dtype).expand(shape), run)
+    else:
+        start, trial = outline * size / _norm(output), run.trial()
+        x, other = solve(noise * start, run), solve(random_phases() * start, trial)
+        _compare(x, run, other, trial)
     result = Result(x, **run.common(data, abs2(forward(x))))
     return run.finish(result, "the layer and what is known of the object, or try another start")
+
+
+def _compare(x: Tensor, run: Run, other: Tensor, trial: Run) -> None:
+    """A stagnated or underdetermined estimate fits the bright pixels well, but a second start differs."""
+    size, failed = _norm(x), run.failed().to(x.device)
+    lost = (size == 0) | ~size.isfinite() | failed[..., None, None]  # The other checks report these.
+    apart = field_error(torch.where(lost, 1, other), torch.where(lost, 1, x), shift=True, twin=True)
+    rival = trial.history[-1] < _RIVAL * run.history[-1] + 1e-4
+    if (wrong := rival & (apart > _AGREEMENT)).any():
+        run.fail(
+            wrong,
+            f"ends {float(apart[wrong][0]):.0%} apart from two random starts, so it has stagnated or the "
+            "data leave the field open",
+            "Try hybrid_input_output, more iterations or another start, a tighter support, or more light.",
+        )

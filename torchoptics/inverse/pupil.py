@@ -173,10 +173,7 @@ def _escape(problem: PupilFit, found: list[Tensor], data: Data, chosen: Tensor, 
         values, valid = (t.reshape(-1, *t.shape[-3:])[index].expand(_RESTARTS, -1, -1, -1) for t in data[:2])
         copies = Spot(Data(values, valid, (_RESTARTS,)), chosen, spot.shape)
         again = PupilFit(problem.optics, copies, problem.z, radians.shape[1] + 1, problem.blur)
-        trial, (guess, flat) = (
-            Run(run.name, {}, iterations=run.iterations, tolerance=run.tolerance),
-            again.first_guess(),
-        )
+        trial, (guess, flat) = run.trial(), again.first_guess()
         others = minimise(again, [guess + starts.to(guess), flat], (_RESTARTS,), trial)
         least, best = again(*others).min(0)
         if least < losses[index]:
@@ -200,7 +197,7 @@ def _check_distances(problem: PupilFit, found: list[Tensor], batch: tuple[int, .
         return problem(*rest, stretch=extra * step)
 
     def freed(start: list[Tensor], iterations: int) -> list[Tensor]:
-        trial = Run(run.name, {}, iterations=iterations)
+        trial = run.trial(iterations=iterations, tolerance=1e-3)
         return minimise(objective, [torch.zeros_like(problem.spot.light), *start], batch, trial)
 
     near = freed(found, 12)
@@ -209,10 +206,6 @@ def _check_distances(problem: PupilFit, found: list[Tensor], batch: tuple[int, .
         afresh = freed([*problem.first_guess(), *map(torch.zeros_like, found[2:])], 40)
         stretch = torch.where(objective(*afresh) < objective(*near), afresh[0], stretch)
     scale = 1 + stretch.reshape(batch) * step
-    worst = float(scale.flatten()[(scale - 1).abs().argmax()])
-    run.fail(
-        (scale - 1).abs() > _STRETCH_LIMIT,
-        f"finds that the planes do not match their distances: they fit better at {worst:.2f} times those",
-        "Check the step between planes, na, medium_index and the pixel size.",
-    )
+    wrong = (scale - 1).abs() > _STRETCH_LIMIT
+    run.misplaced(wrong, scale, "the step between planes, na, medium_index and the pixel size")
     return scale

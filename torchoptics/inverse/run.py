@@ -80,8 +80,25 @@ class Run:
         if bad.any():
             self.failures.append((bad, f"{self.name} {what}{which(bad)}. {advice}"))
 
+    def failed(self) -> Tensor:
+        """The problems noted so far."""
+        return torch.stack([bad for bad, _ in self.failures]).any(0) if self.failures else torch.tensor(False)
+
     def diverged(self, bad: Tensor) -> None:
         self.fail(bad, "diverged", "Check that the model is finite, and try another start or a gentler step.")
+
+    def misplaced(self, bad: Tensor, scale: Tensor, suspects: str) -> None:
+        """Note the stacks that fit better with their distances multiplied by `scale`."""
+        if bad.any():
+            factor = float(scale[bad][0])
+            better = f"they fit better at {factor:.2f} times those"
+            self.fail(
+                bad, f"finds that the planes do not match their distances: {better}", f"Check {suspects}."
+            )
+
+    def trial(self, **changes: Any) -> "Run":
+        """A silent run with the same limits, for a second opinion."""
+        return Run(self.name, {}, **{"iterations": self.iterations, "tolerance": self.tolerance} | changes)
 
     def common(self, data: Data, fit: Tensor) -> dict[str, Tensor]:
         """The fields of every result, but for the estimate."""
@@ -110,8 +127,7 @@ class Run:
         )
         if not self.failures:
             return result
-        failed = torch.stack([bad for bad, _ in self.failures]).any(0)
-        result = replace(result, converged=result.converged & ~failed)
+        result = replace(result, converged=result.converged & ~self.failed())
         message = " ".join(dict.fromkeys(text for _, text in self.failures))
         if self.strict:
             raise RetrievalError(message, result)
