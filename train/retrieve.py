@@ -68,7 +68,8 @@ def run(config: Config) -> None:
             np.save(stream, array.numpy(force=True))
     if isinstance(result, inverse.WavefrontResult):
         _write(folder / "zernike.csv", _table(result.zernike, config["wavelength"]))
-    _picture(folder / "figure.png", job, result, f"{name}: correlation {metrics['correlation']:.4f}")
+    title = f"{name}: correlation {metrics['correlation']:.4f}{'' if result.converged else ', NOT CONVERGED'}"
+    _picture(folder / "figure.png", job, result, title)
     _write(folder / "metrics.json", json.dumps(metrics, indent=2))
     for key, value in metrics.items():
         shown = (f"{v:.4g}" if isinstance(v, float) else str(v) for v in np.ravel(value).tolist())
@@ -82,8 +83,9 @@ def _job(config: Config) -> Job:
     image, offset = read_image(Path(str(config["input"])).expanduser()), config["offset"]
     if image.color:
         raise UserError(f"{config['input']} is in colour. Give one channel, of one wavelength.")
-    if isinstance(offset, bool) or not isinstance(offset, int | float):
-        raise UserError(f"offset must be a number of counts, got {offset!r}.")
+    for key in ("offset", "saturation", "max_misfit"):
+        if type(config[key]) not in (int, float) and (key == "offset" or config[key] is not None):
+            raise UserError(f"{key} must be a number, got {config[key]!r}.")
     raw = image.data.reshape([n for n in image.data.shape[:-2] if n > 1] + list(image.data.shape[-2:]))
     level, progress = config["saturation"], config["progress"]
     if level is None and raw.dtype.kind in "iu" and raw.max() >= image.full_scale > 1:
@@ -148,11 +150,9 @@ def _arrays(job: Job, result: inverse.Result) -> dict[str, Tensor]:
 
 def _metrics(job: Job, result: inverse.Result) -> dict[str, Any]:
     def correlation(planes: Any) -> float:
-        return float(
-            torch.corrcoef(torch.stack([t[planes].flatten().double() for t in (result.fit, job.counts)]))[
-                0, 1
-            ]
-        )
+        valid = job.counts[planes] < job.options.get("saturation", math.inf)
+        pair = torch.stack([t[planes][valid].double() for t in (result.fit, job.counts)])
+        return float(torch.corrcoef(pair)[0, 1])
 
     metrics = {
         "converged": bool(result.converged),

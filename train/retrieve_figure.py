@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -73,7 +74,7 @@ def _answer(row: Any, result: inverse.Result, grid: Grid | None) -> None:
             phase = row[1].images[0]
             reach = float(np.nanpercentile(np.abs(phase.get_array().filled(np.nan)), 99.9))
             if 0 < reach < 2:  # A weak phase would be lost in the whole circle of colours.
-                phase.set(cmap="viridis", clim=(-reach, reach))
+                phase.set(cmap=colormaps["viridis"].with_extremes(bad="lightgray"), clim=(-reach, reach))
         else:
             plot.image(estimate, own, axes=row[0], title="Estimate")
             row[1].set_axis_off()

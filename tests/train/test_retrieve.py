@@ -53,12 +53,19 @@ def test_a_failure_leaves_a_picture_and_no_answer(retrieve, tmp_path):
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["failed.png"]
 
 
+def test_saturated_pixels_are_left_out_of_the_correlation(retrieve, tmp_path):
+    clipped = simulated.stacks(1)[0][0].clamp(max=1000)
+    assert retrieve(clipped, *POINT, "saturation=1000", "offset=100", "mask_size=0") is None
+    assert json.loads((tmp_path / "out/metrics.json").read_text())["correlation"] > 0.98
+
+
 def test_bad_input_is_explained(retrieve, tmp_path):
     stack = simulated.stacks(1)[0][0].numpy()
     assert "all zero" in retrieve(0 * stack, *POINT)
     assert "saturation=65535" in retrieve((stack * 100).clip(0, 65535).astype(np.uint16), *POINT)
     assert "saturation=inf" in retrieve(stack.clip(0, 1000), *POINT, "offset=50")
     assert "saturation=1000" in retrieve(stack.clip(0, 1000), *POINT, "offset=50")
+    assert "saturation must be a number" in retrieve(stack, *POINT, "saturation=full")
     assert "needs na" in retrieve(stack, POINT[0], *POINT[2:])
     assert "one stack" in retrieve(stack[0], *POINT)
     assert "5 planes" in retrieve(stack, *POINT[:3], "distance=[0,1e-6]")
