@@ -7,7 +7,7 @@ its name in one step when it is whole.
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -40,15 +40,29 @@ class DatasetFolder:
         self.dataset, self.config = self.path / store.NAME, self.path / "config.yaml"
         self.sheet, self.unfinished = self.path / "contact_sheet.png", self.path / store.UNFINISHED
         self.draft, self.receipts = self.unfinished / store.NAME, self.unfinished / "written"
+        self.locks = self.unfinished / "locks"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep a second run out of the folder. The lock ends with the process, however that ends."""
-        self.path.mkdir(parents=True, exist_ok=True)
+        """Keep a second run out of the folder, and keep out of it while a rank of an earlier one writes."""
+        with self._lock(self.path / ".generate.lock"):
+            for path in self.locks.glob("*"):
+                with self._lock(path):
+                    pass
+            yield
+
+    def writing(self, rank: int) -> AbstractContextManager[None]:
+        """Show that `rank` is at work. It can outlive rank 0, and must not write into another dataset."""
+        return self._lock(self.locks / str(rank))
+
+    @contextmanager
+    def _lock(self, path: Path) -> Iterator[None]:
+        """The lock ends with the process, however that ends."""
+        path.parent.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             try:
                 with suppress(NotImplementedError):  # Some cluster file systems have no locks.
-                    stack.enter_context(FileLock(self.path / ".generate.lock", timeout=0))
+                    stack.enter_context(FileLock(path, timeout=0))
             except Timeout:
                 raise UserError(f"another run is writing to {self.path}. Wait for it, or stop it.") from None
             yield
@@ -102,7 +116,7 @@ class DatasetFolder:
 
     def _clear_unfinished(self) -> None:
         """Delete what a run wrote there, and nothing else."""
-        for path in (self.receipts, self.draft, self.unfinished / "replaced"):
+        for path in (self.receipts, self.locks, self.draft, self.unfinished / "replaced"):
             if path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path)
             else:

@@ -54,8 +54,9 @@ def run(config: Config) -> None:
         if isinstance(outcome, Exception):
             raise outcome
         if outcome:
-            folder.open()
-            _write_share(folder, ranks, workers, show)
+            with folder.writing(ranks.global_rank):
+                folder.open()
+                _write_share(folder, ranks, workers, show)
             ranks.barrier()
         if not ranks.is_global_zero:
             return
@@ -87,6 +88,8 @@ def _launch(section: Any) -> Any:
 
 def _write_share(folder: DatasetFolder, ranks: Any, workers: int, show: bool) -> None:
     missing = ranks.broadcast(folder.missing() if ranks.is_global_zero else None)
+    first = ranks.broadcast(os.getpid())
+    is_child = os.getppid() == first  # Fabric leaves the ranks that it starts running when rank 0 ends.
     numbers = list(missing)[ranks.global_rank :: ranks.world_size]
     left, total = sum(map(len, missing.values())), len(folder.stream)
     if left < total and ranks.is_global_zero:
@@ -103,6 +106,8 @@ def _write_share(folder: DatasetFolder, ranks: Any, workers: int, show: bool) ->
         for number, samples in zip(numbers, loader, strict=True):
             folder.write(number, samples)
             bar.update(len(samples))
+            if is_child and os.getppid() != first:
+                raise UserError(f"rank {ranks.global_rank} stops, as rank 0 has ended. {RESUME}")
 
 
 @contextmanager

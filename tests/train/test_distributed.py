@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import torch
 import zarr
+from filelock import FileLock
 from torchoptics_train.checkpoint import read_checkpoint
 from torchoptics_train.cli import main
 from torchoptics_train.store import StoredDataset
@@ -36,6 +37,20 @@ class Spy(lightning.Callback):
 
     def on_train_end(self, trainer, run):
         torch.save((run.model.state_dict(), torch.stack(self.noise)), f"rank{trainer.global_rank}.pt")
+"""
+STALL = """
+import os, pathlib, time, torch
+
+class Source:
+    calls = 0
+
+    def __call__(self, shape, generator):
+        self.calls += 1
+        if self.calls == 2 and os.environ["LOCAL_RANK"] == "1":  # The first is the trial before any writing.
+            (mark := pathlib.Path("stalled")).touch()
+            while mark.exists():
+                time.sleep(0.05)
+        return torch.ones(1, *shape)
 """
 
 
@@ -108,3 +123,20 @@ def test_two_ranks_train_the_same_weights_on_different_noise(tiny, tmp_path):
     assert len(torch.cat([noise, other_noise]).unique(dim=0)) == 2 * 6
     assert json.loads((tmp_path / "run/metrics.json").read_text())["steps"] == 6
     assert len(list(tmp_path.glob("run/logs/*/events*"))) == 1
+
+
+def test_a_rank_that_outlives_its_run_never_writes_into_the_next(tmp_path, capsys):
+    (tmp_path / "stall.py").write_text(STALL)
+    first = [*DATASET, "source._target_=stall.Source", "batch_size=1", "fabric.devices=2", "output_dir=."]
+    second = [*DATASET, "seed=1", "overwrite=true", f"output_dir={tmp_path}"]
+    with started(first, tmp_path) as process:
+        while not (tmp_path / "stalled").exists():
+            assert process.poll() is None
+            time.sleep(0.05)
+        process.kill()  # Rank 0 alone. Lightning does not end the rank that it started.
+        process.wait()
+        assert main(second) == 1 and "another run" in capsys.readouterr().err
+        (tmp_path / "stalled").unlink()
+        with FileLock(tmp_path / "unfinished/locks/1", timeout=300):
+            assert [name for name in os.listdir(tmp_path / "unfinished/written") if int(name) % 2] == ["1"]
+    assert main(second) == 0
