@@ -169,9 +169,13 @@ class Stars(Scene):
         )
         place = dice.uniform(0, 1, 2, stars)
         faintness[0], place[:, 0] = 0, 0.25 + place[:, 0] / 2
-        pixel = (place[0] * height).long() * width + (place[1] * width).long()
+        # An instrument repeats the outermost pixels outwards, which would make a line of a star there.
+        rows, columns = (
+            (share * size).long().clamp(min(1, size - 1), max(size - 2, 0))
+            for share, size in zip(place, (height, width), strict=True)
+        )
         sky = torch.full((height * width,), self.background, dtype=torch.float64)
-        return sky.index_add_(0, pixel, 10**-faintness)
+        return sky.index_add_(0, rows * width + columns, 10**-faintness)
 
 
 class ResolutionTarget(Scene):

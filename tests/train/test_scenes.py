@@ -52,6 +52,11 @@ def test_star_counts_grow_by_the_slope_in_each_decade():
     assert (counts[1:] / counts[:-1]).tolist() == pytest.approx([10**0.3] * 3, rel=0.15)
 
 
+def test_no_star_lies_on_the_rim_that_an_instrument_repeats_outwards():
+    sky = paint(Stars(amount=2000), (20, 30))[0]
+    assert not sky[[0, -1]].any() and not sky[:, [0, -1]].any()
+
+
 def test_the_siemens_star_has_its_spokes():
     star, turn = paint(ResolutionTarget(spokes=9), (101, 120))[0], torch.arange(360) * math.pi / 180
     ring = star[(50 + 40 * turn.sin()).round().long(), (60 + 40 * turn.cos()).round().long()]
