@@ -6,13 +6,14 @@ misspelt key gets a suggestion, and a section given another `_target_` sheds the
 
 import hashlib
 import json
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override
+from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
@@ -21,6 +22,10 @@ from .errors import UserError, suggestion
 from .groups import CONFIG_PACKAGE, config_groups
 
 Config = dict[str, Any]
+
+# Keys that hold paths, which Hydra would alter: it reads 2024_01_15 as 20240115, and 0.50 as 0.5.
+_PATH_KEY = re.compile(r"\+*(output_dir|input|checkpoint|data\.(path|config)|(data|source)(\.\w+)*\.root)")
+_LIST_ITEM = re.compile(r"""'[^']*'|"[^"]*"|([^\s,\[\]][^,\[\]]*)""")
 
 
 def compose(
@@ -98,6 +103,9 @@ def _parse(text: str) -> Override:
     key, equals, value = text.partition("=")
     if not equals and not text.startswith("~"):
         raise UserError(f"'{text}' is not of the form KEY=VALUE. A YAML file goes after --config.")
+    if equals and _PATH_KEY.fullmatch(key):
+        value = _as_typed(value)
+        text = f"{key}={value}"
     # Hydra's grammar refuses many file names (accents, brackets, commas) unless they are quoted.
     plain = not value.startswith(("[", "{", "'", '"'))
     for attempt in (text, f"{key}='{value}'", f'{key}="{value}"') if plain else (text,):
@@ -108,6 +116,19 @@ def _parse(text: str) -> Override:
         if override.package is None and not override.is_sweep_override():
             return override
     raise UserError(f"cannot read '{text}'. Write KEY=VALUE, a list as [1,2] and a mapping as {{a:1,b:2}}.")
+
+
+def _as_typed(value: str) -> str:
+    """A path, or a list of them, in the quotes that make Hydra keep every character."""
+
+    def quoted(path: str) -> str:
+        return QuotedString(path, Quote.single).with_quotes()
+
+    if value == "null" or (value[:1] + value[-1:]) in ("''", '""', "{}"):
+        return value
+    if value.startswith("[") and value.endswith("]"):
+        return _LIST_ITEM.sub(lambda item: quoted(item[1].strip()) if item[1] else item[0], value)
+    return quoted(value)
 
 
 def _compose_groups(command: str, choices: dict[str, str], folder: Path | None) -> Config:

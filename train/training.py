@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import lightning
@@ -39,6 +40,7 @@ RESERVED_TRAINER_KEYS = (
     "overfit_batches",
     "fast_dev_run",
     "val_check_interval",
+    "default_root_dir",
 )
 
 
@@ -61,8 +63,8 @@ def run(config: Config) -> dict[str, Any] | None:
     validation, test = data.held_out("validation"), data.held_out("test")
     monitor = Monitor(experiment, folder, validation)
     _rehearse(experiment, validation)
-    with _quiet_lightning():
-        trainer = _trainer(experiment, monitor, folder)
+    with _quiet_lightning(), TemporaryDirectory() as scratch:
+        trainer = _trainer(experiment, monitor, folder, scratch)
         if trainer.is_global_zero:
             if checkpoint is None:
                 if overwrite:
@@ -90,6 +92,11 @@ def _steps(config: Config) -> int:
             raise UserError(
                 f"trainer.{key} cannot be set. Use trainer.max_steps, checkpoint_every and progress."
             )
+    if (precision := str(section.get("precision"))) in ("64", "64-true", "16-true", "bf16-true"):
+        raise UserError(
+            f"trainer.precision={precision} would convert the weights, which are scored and stored in "
+            "float32. Use 32-true or bf16-mixed."
+        )
     return whole_number("trainer.max_steps", section.get("max_steps"))
 
 
@@ -110,7 +117,7 @@ def _rehearse(experiment: Experiment, validation: dict[str, Tensor]) -> None:
     model.load_state_dict(state)
 
 
-def _trainer(experiment: Experiment, monitor: Monitor, folder: RunFolder) -> lightning.Trainer:
+def _trainer(experiment: Experiment, monitor: Monitor, folder: RunFolder, scratch: str) -> lightning.Trainer:
     # A log that starts at a checkpoint has a folder of its own, since CSVLogger cannot append.
     place: dict[str, Any] = {
         "save_dir": folder.logs,
@@ -126,6 +133,8 @@ def _trainer(experiment: Experiment, monitor: Monitor, folder: RunFolder) -> lig
         enable_progress_bar=False,
         enable_model_summary=False,
         use_distributed_sampler=False,
+        # Under SLURM, Lightning loads any hpc_ckpt_*.ckpt that it finds here, whichever run left it.
+        default_root_dir=scratch,
     )
     trainer.callbacks.append(monitor)
     return trainer
@@ -135,6 +144,9 @@ def _fit(trainer: lightning.Trainer, experiment: Experiment, monitor: Monitor) -
     def kept() -> str:
         return f"The last good checkpoint, of step {monitor.saved_step}, is {monitor.folder.checkpoint}."
 
+    # The flag would erase the checkpoint. It never resumes, as the user's code or images may have changed.
+    without = " without overwrite=true" if experiment.model.config["overwrite"] else ""
+    resume = f"Run the same command{without} to resume."
     handler = signal.getsignal(signal.SIGINT)
     try:
         trainer.fit(experiment)
@@ -142,10 +154,10 @@ def _fit(trainer: lightning.Trainer, experiment: Experiment, monitor: Monitor) -
         raise DivergedError(f"{error} {kept()} A lower optimizer.lr may help.") from error
     except (SystemExit, SIGTERMException):  # Lightning's answer to Ctrl-C and to SIGTERM.
         signal.signal(signal.SIGINT, handler)
-        print(f"\n{kept()} Run the same command to resume.", end="", file=sys.stderr)
+        print(f"\n{kept()} {resume}", end="", file=sys.stderr)
         raise KeyboardInterrupt from None
     if experiment.steps_done < experiment.steps:
-        raise UserError(f"the trainer stopped at step {experiment.steps_done}. {kept()} Run again to resume.")
+        raise UserError(f"the trainer stopped at step {experiment.steps_done}. {kept()} {resume}")
 
 
 @contextmanager

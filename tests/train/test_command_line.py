@@ -62,6 +62,7 @@ def test_a_missing_extra_gets_the_install_command(monkeypatch, capsys):
         ("data.eval_crop=12", ["task.border", "data.eval_crop"]),
         ("trainer.max_steps=0", ["trainer.max_steps"]),
         ("trainer.accelerator=abacus", ["trainer", "abacus"]),
+        ("trainer.precision=64-true", ["trainer.precision", "32-true"]),
         ("optimizer.lr=-1", ["optimizer", "-1"]),
         ("overwrite=no", ["true or false"]),
         ("seed=abc", ["seed"]),

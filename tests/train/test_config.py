@@ -66,6 +66,20 @@ def test_file_names_need_no_quoting(name):
     assert compose("train", [f"data.root=/data/{name}"])["data"]["root"] == f"/data/{name}"
 
 
+@pytest.mark.parametrize("name", ["2024_01_15", "0.50", "1e3", "nan", "[old] cells.tif", r"\\server\share"])
+def test_a_path_is_taken_as_typed(name):
+    config = compose("reconstruct", [f"{key}={name}" for key in ("checkpoint", "input", "output_dir")])
+    assert config["checkpoint"] == config["input"] == config["output_dir"] == name
+    assert compose("train", [f"data.root={name}"])["data"]["root"] == name
+
+
+def test_paths_may_be_listed_quoted_null_or_interpolated():
+    overrides = ["input=[2024_01, 0.50,'1_0, 2_0']", "checkpoint='a b'", "output_dir=${checkpoint}/1_0"]
+    config = compose("reconstruct", overrides)
+    assert config["input"] == ["2024_01", "0.50", "1_0, 2_0"] and config["output_dir"] == "a b/1_0"
+    assert compose("train", ["data.root=null"])["data"]["root"] is None
+
+
 def test_a_new_target_sheds_the_old_arguments_in_any_order():
     config = compose("train", ["network.size=3", "network._target_=mine.Net"])
     assert config["network"] == {"_target_": "mine.Net", "size": 3}

@@ -134,6 +134,30 @@ def test_a_killed_run_resumes_exactly(train, tiny, trap, finished):
     assert_same_result("run", finished)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGUSR1")
+def test_a_run_that_slurm_requeues_resumes_exactly(train, trap, finished, monkeypatch):
+    def requeue(command):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("lightning.pytorch.trainer.connectors.signal_connector.call", requeue)
+    for name, value in {"NTASKS": "1", "JOB_NAME": "train", "JOB_ID": "1"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    trap.write_text(str(int(signal.SIGUSR1)))
+    handler = signal.signal(signal.SIGUSR1, signal.SIG_DFL)
+    try:
+        assert train(OWN_LOSS)[0] == 130
+        trap.unlink()
+        assert train(OWN_LOSS)[0] == 0
+    finally:
+        signal.signal(signal.SIGUSR1, handler)
+    assert_same_result("run", finished)
+
+
+def test_the_advice_on_resuming_does_not_erase_the_run(train, trap):
+    trap.write_text("interrupt")
+    assert "Run the same command without overwrite=true to resume" in train(OWN_LOSS, "overwrite=true")[1]
+
+
 @pytest.mark.parametrize("fault", ["nan", "nan gradient"])
 def test_nan_stops_the_run_and_keeps_the_last_good_checkpoint(train, trap, fault):
     trap.write_text(fault)
