@@ -1,4 +1,6 @@
+import gzip
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -100,3 +102,32 @@ def test_a_malformed_card_stops_neither_reading_nor_writing(save, tmp_path):
     path.write_bytes(path.read_bytes().replace(b"'M 79    '", b"M 79 \xb0 ?  ").replace(b"0.25", b"0,25"))
     write_image(tmp_path / "b.fits", STORED, like=read_image(path))
     assert np.array_equal(read_image(tmp_path / "b.fits").data, STORED)
+
+
+@pytest.mark.parametrize("names", [("SCI", "SCI"), ("CCD1", "CCD2")])
+def test_the_other_chips_of_a_mosaic_are_not_dropped_in_silence(tmp_path, names):
+    chips = [fits.ImageHDU(STORED // (n + 1), name=name, ver=n + 1) for n, name in enumerate(names)]
+    fits.HDUList([fits.PrimaryHDU(), *chips]).writeto(path := tmp_path / "a.fits")
+    with pytest.warns(UserWarning, match=r"a\.fits: only HDU 1 .* 2 \(.*index="):
+        assert np.array_equal(read_image(path).data, STORED)
+    with warnings.catch_warnings(action="error"):
+        assert np.array_equal(read_image(path, index=2).data, STORED // 2)
+
+
+@pytest.mark.parametrize("length", [3 * 2880 + 100, 5 * 2880 + 100], ids=["in data", "in a header"])
+def test_a_file_cut_before_its_science_image_does_not_give_another(tmp_path, length):
+    table = fits.BinTableHDU.from_columns([fits.Column("x", "E", array=np.ones(1000))])
+    hdus = [fits.PrimaryHDU(np.eye(2)), table, fits.ImageHDU(STORED, name="SCI")]
+    fits.HDUList(hdus).writeto(path := tmp_path / "a.fits")
+    path.write_bytes(path.read_bytes()[:length])
+    with pytest.raises(ValueError, match=r"a\.fits: .*cut short"):
+        read_image(path)
+    assert np.array_equal(read_image(path, index=0).data, np.eye(2))
+
+
+def test_the_checksum_of_a_gzipped_file_is_verified(save, tmp_path):
+    packed = bytearray(gzip.compress(save(STORED).read_bytes(), compresslevel=0))
+    packed[packed.index(STORED.astype(">i2").tobytes())] ^= 1
+    (tmp_path / "a.fits.gz").write_bytes(packed)
+    with pytest.raises(ValueError, match="corrupt"):
+        read_image(tmp_path / "a.fits.gz")

@@ -187,3 +187,29 @@ def test_a_stack_cut_short_is_never_read_as_a_smaller_one(path, options, kept):
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
     with pytest.raises(ValueError, match=r"a\.tif: .*cut short"):
         read_image(path)
+
+
+@pytest.mark.parametrize("odd", [range(1, 12, 2), [3, 5]])
+def test_pages_stored_in_different_ways_keep_their_order(tmp_path, odd):
+    planes = np.arange(12 * 6 * 7, dtype=np.uint16).reshape(12, 6, 7)
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        for number, plane in enumerate(planes):
+            file.write(plane, metadata=None, compression="zlib" if number in odd else None)
+    assert np.array_equal(read_image(tmp_path / "a.tif").data, planes)
+
+
+def test_a_page_of_another_type_is_not_read_as_its_neighbours_are(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        for number in range(12):
+            file.write(np.ones((6, 7), "f4" if number == 4 else "i4"), metadata=None)
+    with pytest.raises(ValueError, match="different images"):
+        read_image(tmp_path / "a.tif")
+
+
+def test_ome_images_with_different_pixel_sizes_form_no_stack(tmp_path):
+    with tifffile.TiffWriter(path := tmp_path / "a.ome.tif") as file:
+        for step in (0.1, 0.4):
+            file.write(np.ones((6, 7), "u2"), metadata={"PhysicalSizeX": step, "PhysicalSizeY": step})
+    with pytest.raises(ValueError, match=r"different pixel sizes.*index="):
+        read_image(path)
+    assert read_image(path, index=1).pixel_size == (0.4e-6, 0.4e-6)

@@ -14,6 +14,7 @@ from .calibration import metres, pair, radians, size
 from .errors import ContentError
 from .image import Image, Pair, bands, check_size, full_scale_of, native, plain_axes
 
+_BLOCK = 2880
 # Cards that describe how the old values were stored, and would be false for new ones.
 _STORAGE = "BSCALE BZERO BLANK CHECKSUM DATASUM DATAMIN DATAMAX EXTNAME EXTVER INHERIT"
 _PLANE_WCS = re.compile(
@@ -30,7 +31,9 @@ def read(path: Path, max_pixels: int, index: int | str | None, fill: float | Non
         # Real headers bend the standard often; damage to the pixels raises below.
         warnings.simplefilter("ignore", require("astropy.utils.exceptions", "io").AstropyWarning)
         with fits.open(file, memmap=False, do_not_scale_image_data=True) as hdus:
-            hdu = _choose(hdus, max_pixels, index)
+            hdu = _choose(path, hdus, max_pixels, index)
+            if not _is_whole(path, hdus[-1].fileinfo()) and index is None:
+                raise EOFError("it breaks off; pass index= to read an HDU before the break")
             header = hdu.header.copy()
             if header.get("INHERIT") is True:
                 header.extend(hdus[0].header, unique=True)
@@ -49,7 +52,7 @@ def read(path: Path, max_pixels: int, index: int | str | None, fill: float | Non
         )
 
 
-def _choose(hdus: Any, max_pixels: int, index: int | str | None) -> Any:
+def _choose(path: Path, hdus: Any, max_pixels: int, index: int | str | None) -> Any:
     images = {}
     for number, hdu in enumerate(hdus):
         if hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape):
@@ -65,13 +68,29 @@ def _choose(hdus: Any, max_pixels: int, index: int | str | None) -> Any:
             "no HDU holds an image: the file has only tables or spectra, or is cut short. Use another file."
         )
     wanted = "SCI" if index is None else index.upper() if isinstance(index, str) else index
-    matches = [hdu for number, hdu in images.items() if wanted in (number, hdu.name.upper())]
+    matches = [number for number, hdu in images.items() if wanted in (number, hdu.name.upper())]
+    first, *others = candidates = matches or list(images)
+    listing = ", ".join(f"{number} ({images[number].name})" for number in candidates)
     if not matches and index is not None:
-        listing = ", ".join(f"{number} ({hdu.name})" for number, hdu in images.items())
         raise ContentError(f"index={index!r} is no image HDU. Choose from {listing}.")
-    hdu = (matches or list(images.values()))[0]
+    if others:  # such as the chips of a mosaic
+        warnings.warn(
+            f"{path}: only HDU {first} is read, of {listing}. Choose one with index=.", stacklevel=4
+        )
+    hdu = images[first]
     check_size(hdu.shape, max_pixels)
     return hdu
+
+
+def _is_whole(path: Path, last: dict[str, Any]) -> bool:
+    """Whether the file ends with the last HDU that astropy found, which stops at damage without an error.
+
+    Reading to the end also verifies a gzipped file's checksum. The last block may lack its padding.
+    """
+    with (gzip.open if last["file"].compression else open)(path, "rb") as file:
+        file.seek(last["datLoc"] + last["datSpan"] - _BLOCK)
+        block, rest = file.read(_BLOCK), file.read(8)
+    return bool(block) and not (rest and b"XTENSION".startswith(rest))
 
 
 def _physical(stored: np.ndarray, header: Any, fill: float | None) -> tuple[np.ndarray, float]:

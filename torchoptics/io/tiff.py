@@ -13,7 +13,7 @@ import numpy as np
 from ..core.extras import require
 from .calibration import INCH, from_resolution, metres, pair, size
 from .errors import ContentError
-from .image import Image, Pair, apply_palette, check_size, check_type, full_scale_of, upright
+from .image import Image, Pair, apply_palette, bands, check_size, check_type, full_scale_of, upright
 from .tiff_codecs import decode_page, lacks_codec
 
 _MIN_IS_WHITE, _MIN_IS_BLACK, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6
@@ -21,6 +21,7 @@ _RAW_SENSOR = (32803, 34892)
 _JPEG = (6, 7)
 _PREMULTIPLIED, _STRAIGHT = 1, 2
 _RESOLUTION_UNITS = {2: INCH, 3: 1e-2, 4: 1e-3, 5: 1e-6}
+_CLASSIC_BYTES = 2**32 - 2**25  # a larger file needs 64-bit offsets
 # Description keys for what the standard tags cannot hold.
 _EXACT_KEYS = {"pixel_size": "pixel_size_yx_m", "angular_pixel_size": "pixel_size_yx_rad"}
 
@@ -30,9 +31,12 @@ def read(path: Path, max_pixels: int, index: int | str | None) -> Image:
     tifffile = require("tifffile", "io")
     with tifffile.TiffFile(path) as file:
         ome = file.ome_metadata
+        # tifffile calls a file uniform after a look at four pages, and then decodes all as it does the first.
+        mixed = not (ome or file.is_shaped or file.is_imagej) and len({page.hash for page in file.pages}) > 1
     # One file of a multi-file set stands for its own planes, not for those of its neighbours.
     shared = ome and ("BinaryOnly" in ome or len(set(re.findall(r'FileName="([^"]*)"', ome))) > 1)
-    with tifffile.TiffFile(path, is_mmstack=False, is_ndtiff=False, is_ome=False if shared else None) as file:
+    kinds = {"is_ome": False if shared else None, "is_uniform": False if mixed else None}
+    with tifffile.TiffFile(path, is_mmstack=False, is_ndtiff=False, **kinds) as file:
         chosen = _choose(file, index)
         first, page = chosen[0], chosen[0].keyframe
         shape, axes = tuple(first.shape), first.axes
@@ -50,7 +54,7 @@ def read(path: Path, max_pixels: int, index: int | str | None) -> Image:
         for series, out in zip(chosen, data.reshape(len(chosen), *first.shape), strict=True):
             _decode(series, out)
         image = _interpret(data, axes, page, file)
-        sizes = _sizes(file, page, ome, file.series.index(first))
+        sizes = _shared_sizes(file, chosen, ome)
         return upright(replace(image, **sizes), page.tags.valueof(274))
 
 
@@ -63,6 +67,10 @@ def _choose(file: Any, index: int | str | None) -> list[Any]:
         if index not in range(len(series)):
             raise ContentError(f"index={index!r} is no image of this file. Choose from {listing}.")
         return [series[index]]
+    if len(series) > 1 and series[0].kind == "generic":
+        # Grouped by how they are stored, which loses their order.
+        pages = sorted((page for item in series for page in item), key=lambda page: page.treeindex)
+        series = [require("tifffile", "io").TiffPageSeries([page]) for page in pages]
     full = [item for item in series if not item.keyframe.is_reduced] or series[:1]
     if len({(item.shape, item.axes, item.dtype, item.keyframe.photometric) for item in full}) > 1:
         raise ContentError(f"it holds different images: {listing}. Choose one with index=, or save it alone.")
@@ -150,8 +158,19 @@ def _interpret(data: np.ndarray, axes: str, page: Any, file: Any) -> Image:
     return Image(data, lead + tail, scale, alpha=alpha)
 
 
-def _sizes(file: Any, page: Any, ome: str | None, number: int) -> dict[str, Any]:
-    """The calibration, from OME, else an ImageJ-style description, else the resolution tags."""
+def _shared_sizes(file: Any, chosen: list[Any], ome: str | None) -> dict[str, Any]:
+    """The calibration of the series `chosen`. OME states one for each."""
+    images = ElementTree.fromstring(ome).findall("{*}Image/{*}Pixels") if ome else []
+    numbers = [n for n, item in enumerate(file.series) if item in chosen] if len(images) > 1 else []
+    stated = [images[min(number, len(images) - 1)].attrib if images else {} for number in numbers or [0]]
+    sizes, *others = (_sizes(file, chosen[0].keyframe, attributes) for attributes in stated)
+    if any(other != sizes for other in others):
+        raise ContentError("its images have different pixel sizes or z steps. Choose one with index=.")
+    return sizes
+
+
+def _sizes(file: Any, page: Any, stated: dict[str, str]) -> dict[str, Any]:
+    """The calibration that OME has `stated`, else an ImageJ-style description, else the resolution tags."""
     notes = file.imagej_metadata or (file.shaped_metadata or [{}])[0]
     y, x = (_units_per_pixel(page.tags.valueof(tag)) for tag in (283, 282))
     unit = notes.get("unit")
@@ -164,8 +183,7 @@ def _sizes(file: Any, page: Any, ome: str | None, number: int) -> dict[str, Any]
     for name, key in _EXACT_KEYS.items():
         if len(steps := str(notes.get(key, "")).split()) == 2:
             sizes[name] = pair(size(steps[0]), size(steps[1]))
-    if ome and (images := ElementTree.fromstring(ome).findall("{*}Image/{*}Pixels")):
-        stated = images[min(number, len(images) - 1)].attrib
+    if stated:
         z, y, x = (
             size(stated.get(f"PhysicalSize{axis}"), metres(stated.get(f"PhysicalSize{axis}Unit", "um")))
             for axis in "ZYX"
@@ -201,9 +219,18 @@ def write(path: Path, image: Image) -> None:
         notes["unit"], tags["resolution"] = "micron", _resolution(image.pixel_size, 1e-6)
     elif image.pixel_size:
         tags.update(resolution=_resolution(image.pixel_size, 1e-2), resolutionunit="CENTIMETER")
+    # Given the array, tifffile would interleave the colours in a copy of all of it.
+    pieces = (
+        data[index][rows].tobytes()
+        for index in np.ndindex(data.shape[:-3])
+        for rows in bands(image.data.shape[-3:])
+    )
     require("tifffile", "io").imwrite(
         path,
-        data,
+        pieces if image.color else data,
+        shape=data.shape,
+        dtype=data.dtype,
+        bigtiff=not imagej and data.nbytes > _CLASSIC_BYTES,
         imagej=imagej,
         ome=False,
         photometric="rgb" if image.color else "minisblack",

@@ -11,7 +11,7 @@ from .text import MINUS_SIGNS, UNDECODED, read_text
 
 _TAG = "tag:yaml.org,2002:"
 _MAX_VALUES = 10**6
-_DIGITS = r"[0-9]+(?:_[0-9]+)*"
+_DIGITS = r"[0-9]+(?:_[0-9]{3})*"  # 1_000 is a number, and 2024_01_15 the name of a folder
 _INTEGER = re.compile(rf"[-+]?(?:{_DIGITS}|0x[0-9a-fA-F]+|0o[0-7]+|0b[01]+)\Z")
 _FLOAT = re.compile(
     rf"(?:[-+]?(?:{_DIGITS}\.?(?:{_DIGITS})?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?"
