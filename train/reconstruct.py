@@ -4,8 +4,11 @@ import math
 import sys
 import warnings
 from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryFile
+from typing import IO, Any
 
 import numpy as np
 import torch
@@ -77,15 +80,23 @@ def reconstruct(
     """
     _check_task(model)
     _check_levels(scale, offset)
+    return _joined(_bands(model, image, tile, overlap, scale, offset), image.data)
+
+
+def _bands(
+    model: Model, image: Image, tile: int, overlap: int, scale: float | None, offset: float
+) -> Iterator[np.ndarray]:
+    """The result in pieces (planes, rows, W): those of the first planes from the top, then of the next."""
     tiling, data, trained = Tiling(tile, overlap), image.data, model.config.get("data") or {}
-    result = np.zeros(data.shape, np.result_type(data.dtype, np.float32))
     if scale is None:
         peak = float(data.max()) - offset
         if peak <= 0 and data.min() < data.max():
             raise UserError(f"no pixel is above offset={offset:g}. Give the value of a dark pixel as offset.")
         scale = peak if trained.get("normalize", True) else max(peak, image.full_scale)
         if peak <= 0:
-            return result + data
+            for index in np.ndindex(data.shape[:-2]):
+                yield from tiling.apply(np.asarray, data[index][None])
+            return
     channels = trained.get("channels", 1)
     device = next(model.parameters()).device
 
@@ -103,11 +114,20 @@ def reconstruct(
             estimate = estimate.mean(0, keepdim=True)
         return estimate.cpu().double().numpy() * scale + offset
 
-    together = 3 if image.color and channels == 3 else 1
-    shape = (-1, together, *data.shape[-2:])
+    groups = data if image.color and channels == 3 else data[..., None, :, :]
     with torch.no_grad(), seeded(model.config["seed"], "reconstruct"):
-        for planes, out in zip(data.reshape(shape), result.reshape(shape), strict=True):
-            tiling.apply(restore, planes, out)
+        for index in np.ndindex(groups.shape[:-3]):
+            yield from tiling.apply(restore, groups[index])
+
+
+def _joined(bands: Iterable[np.ndarray], like: np.ndarray) -> np.ndarray:
+    """The array that `_bands` gave in pieces."""
+    result = np.empty(like.shape, np.result_type(like.dtype, np.float32))
+    planes, plane, row = result.reshape(-1, *like.shape[-2:]), 0, 0
+    for band in bands:
+        count, rows, _ = band.shape
+        planes[plane : plane + count, row : row + rows] = band
+        plane, row = (plane + count, 0) if row + rows == like.shape[-2] else (plane, row + rows)
     return result
 
 
@@ -122,11 +142,29 @@ def _convert(model: Model, source: Path, target: Path, reading: dict, options: d
             f"with 'optics.grid.spacing=[{size[0]:g},{size[1]:g}]'.",
             stacklevel=1,
         )
+    # The result waits on disk until the image has been let go, so that memory never holds both.
+    target.parent.mkdir(parents=True, exist_ok=True)
     try:
-        result = reconstruct(model, image, **options)
+        with TemporaryFile(dir=target.parent) as spool:
+            count = _spool(_bands(model, image, **options), spool)
+            outline = np.broadcast_to(np.zeros((), image.data.dtype), image.data.shape)
+            image = replace(image, data=outline, alpha=None)
+            spool.seek(0)
+            result = _joined((np.load(spool) for _ in range(count)), outline)
     except UserError as error:
         raise UserError(f"{source}: {error}") from error
+    except OSError as error:
+        raise OSError(f"cannot write {target}: {error}. Check free space and permissions.") from error
     write_image(target, result, like=image)
+
+
+def _spool(bands: Iterable[np.ndarray], file: IO[bytes]) -> int:
+    """Write `bands` one after another, and count them."""
+    count = 0
+    for band in bands:
+        np.save(file, band)
+        count += 1
+    return count
 
 
 def _check_task(model: Model) -> None:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torchmetrics.functional.image import peak_signal_noise_ratio, structural_similarity_index_measure
 
 from torchoptics.instruments import Incoherent
 from torchoptics.inverse import richardson_lucy, wiener
@@ -124,10 +123,15 @@ class Deconvolution(Task):
         }
 
     def merit(self, estimate: Tensor, truth: Tensor) -> float:
+        # Imported late: it brings in torchvision, a quarter of a gigabyte that `reconstruct` has no use for.
+        from torchmetrics.functional.image import peak_signal_noise_ratio
+
         psnr = peak_signal_noise_ratio(*self._scored(estimate, truth), data_range=1.0)
         return float(psnr.clamp(max=MAX_PSNR))
 
     def score(self, estimate: Tensor, truth: Tensor) -> dict[str, float]:
+        from torchmetrics.functional.image import structural_similarity_index_measure
+
         ssim: Any = structural_similarity_index_measure(*self._scored(estimate, truth), data_range=1.0)
         return {"psnr": self.merit(estimate, truth), "ssim": float(ssim)}
 

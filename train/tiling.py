@@ -1,7 +1,6 @@
 """Applying a network to an image of any size, a tile at a time."""
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -38,9 +37,19 @@ class Tiling:
             spans.append((place, weights))
         return [(place, weights / total[place]) for place, weights in spans]
 
-    def apply(self, function: Callable[[np.ndarray], np.ndarray], image: np.ndarray, out: np.ndarray) -> None:
-        """Add the blend of `function` over the tiles of `image` (..., H, W) to `out`."""
-        tiles = itertools.product(self.spans(image.shape[-2]), self.spans(image.shape[-1]))
-        # Tiles of one shape go together, so that the model makes its optics once for each.
-        for (rows, down), (columns, across) in sorted(tiles, key=lambda x: (len(x[0][1]), len(x[1][1]))):
-            out[..., rows, columns] += function(image[..., rows, columns]) * (down[:, None] * across)
+    def apply(self, function: Callable[[np.ndarray], np.ndarray], image: np.ndarray) -> Iterator[np.ndarray]:
+        """The blend of `function` over the tiles of `image` (..., H, W), in bands of rows from the top.
+
+        The bands are float32, or float64 for an image that needs it.
+        """
+        *planes, height, width = image.shape
+        down, across = self.spans(height), self.spans(width)
+        ends = [rows.start for rows, _ in down[1:]] + [height]
+        shared = np.zeros((*planes, 0, width), np.result_type(image.dtype, np.float32))
+        for (rows, row_weights), end in zip(down, ends, strict=True):
+            band = np.zeros((*planes, len(row_weights), width), shared.dtype)
+            band[..., : shared.shape[-2], :] = shared
+            for columns, weights in across:
+                band[..., columns] += function(image[..., rows, columns]) * (row_weights[:, None] * weights)
+            shared = band[..., end - rows.start :, :].copy()
+            yield band[..., : end - rows.start, :]

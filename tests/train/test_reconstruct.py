@@ -1,4 +1,5 @@
 import os
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -134,6 +135,31 @@ def test_a_folder_of_mixed_files(run, channels):
     for name, data in wanted.items():
         np.testing.assert_allclose(read_image(f"out/{name}").data, data, atol=1e-3)
     assert read_image("out/Zellen ü/a.tif").color and read_image("out/b.tif").z_step == pytest.approx(1e-6)
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((2048, 512), "f8"), ((3, 2048, 512), "f4")])
+def test_memory_never_holds_an_image_beside_its_result(run, shape, dtype):
+    data = np.random.default_rng(0).random(shape, dtype)
+    write_image("a.tif", data, color=len(shape) == 3)
+    write_image("warm.tif", data[..., :8, :8])
+    assert run("input=warm.tif")[0] == 0
+    tracemalloc.start()
+    try:
+        assert run("input=a.tif")[0] == 0
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert data.nbytes < peak < 1.9 * data.nbytes
+    np.testing.assert_allclose(read_image("out/a.tif").data, data, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_bands_of_a_colour_stack_return_to_their_places(run, channels):
+    save(untrained(f"data.channels={channels}"))
+    data = np.random.default_rng(0).integers(256, size=(2, 3, 301, 170), dtype=np.uint8)
+    write_image("a.tif", data, color=True)
+    assert run("input=a.tif", "tile=96", "overlap=64")[0] == 0
+    np.testing.assert_allclose(read_image("out/a.tif").data, data, rtol=0, atol=1e-3)
 
 
 def test_another_pixel_size_is_kept_and_warned_of(run):
