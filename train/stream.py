@@ -68,6 +68,9 @@ class Stream(Dataset):
             for part in (*PARTS, "max_phase")
             for key, found in distributions.find(config[part], part)
         }
+        for key in self._drawn:
+            if key.endswith(".output") and not key.startswith("source"):
+                raise UserError(f"{key} cannot be drawn, since a dataset has one unit. Give one value.")
         self._epoch = torch.zeros((), dtype=torch.long).share_memory_()  # Persistent workers see it change.
         self._warned: set[str] = set()
         self._parts = {part: self._build(part, distributions.typical(config[part], part)) for part in PARTS}

@@ -313,6 +313,11 @@ def test_bad_settings_are_named_before_anything_is_written(generate, override, m
     assert not Path("out").exists()
 
 
+def test_the_unit_of_the_measurement_cannot_be_drawn():
+    with pytest.raises(ValueError, match=r"noise\.output cannot be drawn"):
+        Stream([*SMALL, "+noise.output={choice:[counts,intensity]}"])
+
+
 def test_an_impossible_draw_is_named():
     with pytest.raises(ValueError, match=r"sample \d+, .*noise.read_noise=-.* is impossible"):
         list(Stream([*SMALL, "samples=50", "noise.read_noise={uniform:[-1,2]}"]))
