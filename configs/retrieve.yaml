@@ -31,7 +31,7 @@ beta: null
 seed: null  # of the random start
 layer: null  # gradient: a section with a _target_, which is given the grid
 unknown: null  # gradient: real or complex
-likelihood: null  # gradient: amplitude, gaussian or poisson
+loss: null  # gradient: amplitude, gaussian or poisson
 total_variation: null
 regularization: null
 
