@@ -18,7 +18,7 @@ from .known import Known, largest
 from .layers import GibsonLanni, check_na
 from .masks import Apodization, Mask, as_masks
 from .polarization import Polarization, as_polarization, check_model
-from .radial import Points
+from .radial import Points, unfold
 from .routes import Route, plan
 from .system import System
 
@@ -113,7 +113,7 @@ class FocusPSF(Layer):
     def forward(self, **overrides: Any) -> Tensor:
         """The intensity `|E|²`, of shape (..., Z, H, W)."""
         v = self._values(overrides)
-        return self._finish(v, self._cached("intensity", v, lambda: self._route(v).intensity()))
+        return self._finish(v, self._cached("intensity", v, lambda: self._route(v).folded_intensity()))
 
     def field(self, **overrides: Any) -> Tensor:
         """The complex field: (..., 3, Z, H, W) for `(E_x, E_y, E_z)`, or (..., Z, H, W) if scalar.
@@ -127,8 +127,11 @@ class FocusPSF(Layer):
             )
         return self._finish(v, self._cached("field", v, lambda: self._field(v)))
 
-    def _finish(self, v: Values, planes: Tensor) -> Tensor:
-        return (planes if v["z"].ndim else planes.squeeze(-3)).clone(memory_format=torch.contiguous_format)
+    def _finish(self, v: Values, kept: Tensor) -> Tensor:
+        planes = unfold(kept, self.grid.shape)
+        if planes is kept:
+            planes = kept.clone(memory_format=torch.contiguous_format)
+        return planes if v["z"].ndim else planes.squeeze(-3)
 
     def _field(self, v: Values) -> Tensor:
         channels = self._route(v).field().unbind(-4)

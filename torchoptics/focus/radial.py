@@ -1,6 +1,7 @@
 """The sampling of radial profiles, and their spreading over a plane."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +30,26 @@ def real_product(left: Tensor, right: Tensor) -> Tensor:
     return torch.complex(*(torch.cat([left.real, left.imag], -2) @ right).chunk(2, -2))
 
 
+def unfold(planes: Tensor, shape: Sequence[int]) -> Tensor:
+    """Planes (..., H, W) of `shape` from their first quadrant, axis included. Whole ones stay as they are."""
+    height, width = shape
+    if planes.shape[-1] < width:
+        planes = torch.cat([planes, planes.narrow(-1, 1 - width % 2, (width - 1) // 2).flip(-1)], -1)
+    if planes.shape[-2] < height:
+        rows = height // 2 - (torch.arange(height, device=planes.device) - height // 2).abs()
+        planes = planes.index_select(-2, rows)
+    return planes
+
+
 class Points(NamedTuple):
     """The y and x `axes` of a field, from the emitter, and a host estimate of their farthest `reach`."""
 
     axes: tuple[Axis, Axis]
     reach: float
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.axes[0].length, self.axes[1].length
 
     @property
     def mirrored(self) -> bool:
@@ -86,7 +102,7 @@ class Radii:
 
     def __call__(self, profile: Tensor) -> Tensor:
         """From (..., Z, samples) to (..., Z, H, W)."""
-        return self.unfold(self.distinct(profile))
+        return unfold(self.distinct(profile), self._points.shape)
 
     def distinct(self, profile: Tensor) -> Tensor:
         """The values at the points or, if they are mirrored, at one quadrant of them."""
@@ -96,15 +112,6 @@ class Radii:
         for tap, weight in enumerate(self._weights[1:], 1):
             total = torch.addcmul(total, profile[..., tap:].gather(-1, index), weight)
         return total.unflatten(-1, self._shape)
-
-    def unfold(self, total: Tensor) -> Tensor:
-        """From the `distinct` points to all."""
-        if self._points.mirrored:
-            for dim, length in ((-1, self._x.shape[-1]), (-2, self._y.shape[-2])):
-                total = torch.cat(
-                    [total, total.narrow(dim, 1 - length % 2, (length - 1) // 2).flip(dim)], dim
-                )
-        return total
 
     def turn(self, order: int) -> Tensor:
         """`exp(i order φ)` of shape (..., 1, H, W), for an order other than zero."""

@@ -21,7 +21,7 @@ from .known import largest
 from .masks import Mask
 from .pixels import lift_round_off
 from .polarization import Harmonics
-from .radial import PANEL, PANEL_PHASE, PROFILE_STEP, Points, Radii, real_product
+from .radial import PANEL, PANEL_PHASE, PROFILE_STEP, Points, Radii, real_product, unfold
 from .system import Rings, System
 
 _FIX = "Use a smaller grid, batch, defocus or aberration"
@@ -68,11 +68,16 @@ class Route:
     def _in_pieces(self, compute: Callable[[slice], Tensor]) -> Tensor:
         *batch, planes, _ = self.rings.wave.shape
         step = max(1, _PIECE // (self._samples * math.prod(batch))) if self.rings.wave.is_cpu else planes
+        step = math.ceil(planes / max(1, round(planes / step)))  # No small piece is left over.
         pieces = [compute(slice(start, start + step)) for start in range(0, planes, step)]
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -3)
 
     def intensity(self) -> Tensor:
         """(..., Z, H, W)."""
+        return unfold(self.folded_intensity(), self.points.shape)
+
+    def folded_intensity(self) -> Tensor:
+        """The intensity, or as much of it as `unfold` needs."""
         return self._in_pieces(self._intensity)
 
     def field(self) -> Tensor:
@@ -113,10 +118,10 @@ class Spherical(Route):
             profiles = self._hankel(self._bessel, channel, planes)
             yield self._radii.harmonics({m: f * 1j ** (abs(m) % 4) for m, f in profiles.items()})
 
-    def intensity(self) -> Tensor:
+    def folded_intensity(self) -> Tensor:
         if any(len(channel) > 1 for channel in self.rings.channels):
-            return super().intensity()
-        return self._radii.unfold(self._in_pieces(self._round_intensity))
+            return super().folded_intensity()
+        return self._in_pieces(self._round_intensity)
 
     def _round_intensity(self, planes: slice) -> Tensor:
         """With one harmonic in each channel, the intensity is itself a function of the radius."""
