@@ -5,8 +5,8 @@ not change the intensity, so each is transformed on a small grid, and the sum is
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,12 +97,16 @@ def accumulate(total: Tensor | None, term: Callable[[], Tensor], many: bool) -> 
 
 
 class _Windows(NamedTuple):
-    """For a group of source points: rows (..., S, h, 1) and columns (..., S, 1, w) to take, and pupils."""
+    """For a group of source points: rows (..., S, h, 1) and columns (..., S, 1, w) to take, and pupils.
+
+    Fixed pupils hold the root of their `weight`, which is then None. A trained weight stays apart, since the
+    root has no gradient at zero.
+    """
 
     rows: Tensor
     columns: Tensor
     pupils: list[Tensor]
-    weight: Tensor
+    weight: Tensor | None
 
 
 class _Sum:
@@ -112,7 +116,7 @@ class _Sum:
         self.padded = Grid(instrument._padded(optics), instrument.grid.spacing)
         self.source = source.leading(len(optics.batch))
         self.integrate = instrument.pixels == "area"
-        self.scratch: list[Tensor] | None = None
+        self.fixed = optics.v.key(optics.uses) is not None
         self.window: list[int] = []
         self.work: list[int] = []
         for size, width in zip(self.padded.shape, self.padded.extent, strict=True):
@@ -139,29 +143,58 @@ class _Sum:
         ]
         weight = (source.weight * band.weight).to(self.optics.v.dtype)
         rows, columns, weight, *pupils = (t.movedim(0, -3).contiguous() for t in (*indices, weight, *pupils))
+        if self.fixed:
+            return _Windows(rows, columns, [pupil * weight.sqrt() for pupil in pupils], None)
         return _Windows(rows, columns, pupils, weight)
 
-    def group(self, spectra: list[Tensor], band: Band, points: slice, kept: _Windows | None) -> Tensor:
-        """The squared real and imaginary parts on the small grid, summed over a group, column by column."""
-        rows, columns, pupils, weight = kept or self.windows(band, points)
-        index = rows * self.padded.shape[1] + columns
-        passed: Any = None
-        for spectrum, pupil in zip(spectra, pupils, strict=True):
+    def taken(self, spectra: list[Tensor], windows: _Windows) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each view, the windows (..., S, h, w) of its spectrum, and their pupils."""
+        index = windows.rows * self.padded.shape[1] + windows.columns
+        for spectrum, pupil in zip(spectra, windows.pupils, strict=True):
             batch = np.broadcast_shapes(tuple(spectrum.shape[:-1]), tuple(index.shape[:-3]))
             taken = spectrum.expand(*batch, -1).gather(-1, index.flatten(-3).expand(*batch, -1))
-            term = taken.unflatten(-1, index.shape[-3:]) * pupil
-            passed = term if passed is None else passed + term
-        if self.scratch is None:
-            lines = torch.fft.ifft(passed, self.work[1], norm="forward")
-            squares = torch.view_as_real(torch.fft.ifft(lines.mT, self.work[0], norm="forward")).square()
-        else:  # Fresh memory costs as much as the transforms do.
-            lines = passed
-            for padded in self.scratch:
-                padded = padded[..., : index.shape[-3], :, :]
-                padded[..., : lines.shape[-1]] = lines
-                lines = torch.fft.ifft(padded, norm="forward").mT
-            squares = torch.view_as_real(lines.mT).square_()
-        return weight.squeeze(-1).mT @ squares.flatten(-3)
+            yield taken.unflatten(-1, index.shape[-3:]), pupil
+
+    def squares(self, spectra: list[Tensor], plan: Callable[[], _Windows]) -> Tensor:
+        """The squared real and imaginary parts on the small grid (..., W, H, 2), summed over a group."""
+        windows = plan()
+        passed = reduce(torch.add, (taken * pupil for taken, pupil in self.taken(spectra, windows)))
+        lines = torch.fft.ifft(passed, self.work[1], norm="forward")
+        squares = torch.view_as_real(torch.fft.ifft(lines.mT, self.work[0], norm="forward")).square()
+        if windows.weight is None:
+            return squares.sum(-4)
+        return (
+            (windows.weight.squeeze(-1).mT @ squares.flatten(-3))
+            .squeeze(-2)
+            .unflatten(-1, squares.shape[-3:])
+        )
+
+    def squares_in_place(
+        self, spectra: list[Tensor], plans: Iterable[_Windows], leading: Sequence[int]
+    ) -> Tensor:
+        """The sum of `squares` over all groups, without gradients.
+
+        Fresh memory costs as much as the transforms do. Each place in a group has its own running sum, so
+        that a CPU's cores do not pass data to each other before the end.
+        """
+        (height, width), (rows, columns) = self.window, self.work
+        counts = [math.prod(leading) * columns * n for n in (height, rows, rows)]
+        across, down, total = (
+            spectra[0].new_zeros(sum(counts)).split(counts)
+        )  # One block is reused by malloc.
+        across = across.view(*leading, height, columns)
+        down, total = (t.view(*leading, columns, rows) for t in (down, total))
+        for windows in plans:
+            first, second, running = (t[..., : windows.rows.shape[-3], :, :] for t in (across, down, total))
+            terms = self.taken(spectra, windows)
+            passed = torch.mul(*next(terms), out=first[..., :width])
+            for term in terms:
+                passed.addcmul_(*term)
+            second[..., :height] = torch.fft.ifft(first, norm="forward").mT
+            parts = torch.view_as_real(torch.fft.ifft(second, norm="forward"))
+            torch.view_as_real(running).addcmul_(parts, parts)
+            del parts
+        return torch.view_as_real(total).sum(-4)
 
     def intensity(self, field: Tensor) -> Tensor:
         optics, instrument = self.optics, self.optics.instrument
@@ -173,21 +206,20 @@ class _Sum:
         spectra = [torch.fft.fft2(each, norm="forward").flatten(-2) for each in padded]
         room = _GROUP_BYTES["cpu" if field.is_cpu else "other"] // field.element_size()
         size, total_points = max(1, room // math.prod((*batch, *self.work))), len(self.source.weight)
-        groups = [(b, slice(i, i + size)) for b in optics.bands() for i in range(0, total_points, size)]
-        kept: list[_Windows] = []
-        if optics.v.key(optics.uses) is not None:
+        starts = range(0, total_points, size)
+        plans = [partial(self.windows, b, slice(i, i + size)) for b in optics.bands() for i in starts]
+        if self.fixed:
             each = size * len(self.views) * math.prod((*optics.batch, *self.window)) * field.element_size()
-            first = groups[: max(1, _KEPT_BYTES // each)]
-            kept = optics.cached(("abbe", size), lambda: [self.windows(*group) for group in first])
-        trained = field.requires_grad or optics.v.key(optics.uses) is None
-        if not trained:
-            shapes = (self.window[0], self.work[1]), (self.work[1], self.work[0])
-            self.scratch = [field.new_zeros((*batch, min(size, total_points), *shape)) for shape in shapes]
+            first = plans[: max(1, _KEPT_BYTES // each)]
+            kept = optics.cached(("abbe", size), lambda: [plan() for plan in first])
+            plans[: len(kept)] = [partial(_Windows, *windows) for windows in kept]
         total: Any = None
-        for i, group in enumerate(groups):
-            term = partial(self.group, spectra, *group, kept[i] if i < len(kept) else None)
-            total = accumulate(total, term, trained and len(groups) > 1)
-        real, imaginary = total.squeeze(-2).unflatten(-1, (self.work[1], self.work[0], 2)).unbind(-1)
+        if self.fixed and not field.requires_grad:
+            total = self.squares_in_place(spectra, (p() for p in plans), (*batch, min(size, total_points)))
+        else:
+            for plan in plans:
+                total = accumulate(total, partial(self.squares, spectra, plan), len(plans) > 1)
+        real, imaginary = total.unbind(-1)
         return without_round_off(crop(self.resize((real + imaginary).mT), instrument.grid.shape).contiguous())
 
     def resize(self, image: Tensor) -> Tensor:
