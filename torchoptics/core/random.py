@@ -1,15 +1,20 @@
 """Random numbers that depend on the generator alone, not on the precision or the device of the result."""
 
+import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from . import modes
 
 # Torch draws counts as integers, which overflow. A greater mean stretches a draw made at this one.
 _MOST_COUNTS = 2.0**30
 # On CUDA a draw moves the generator on by 20 numbers for each element, yet below a mean of 64 it uses one for
 # each count. Unless idle draws skip the rest, the next frame reuses them and its noise is correlated.
 _IDLE_DRAWS = 6
+_MANY = 2**16
 
 
 def _source(generator: torch.Generator | None, device: torch.device) -> torch.device:
@@ -28,6 +33,24 @@ def normal(
         tuple(shape), generator=generator, device=_source(generator, device), dtype=torch.float32
     )
     return draw.to(device, dtype, non_blocking=device.type != "cpu")
+
+
+def many_normal(
+    shape: Sequence[int], generator: torch.Generator | None, device: torch.device, dtype: torch.dtype
+) -> Tensor:
+    """As `normal`, but quicker for large draws on a CPU, where `generator` only seeds one of NumPy's."""
+    total = math.prod(shape)
+    if total < _MANY or _source(generator, device).type != "cpu" or modes.faking() or modes.transforming():
+        return normal(shape, generator, device, dtype)
+    seed = torch.randint(2**62, (4,), generator=generator, device="cpu").tolist()
+    words = np.random.SFC64(seed).random_raw((total + 1) // 2).view(np.int32)
+    draw = torch.from_numpy(words).float()
+    radius, angle = draw.chunk(2)  # Box and Muller's transform, in place.
+    radius.abs_().add_(0.5).mul_(2.0**-31).log_().mul_(-2).sqrt_()
+    cosine = angle.mul_(math.pi * 2.0**-31).cos()
+    angle.sin_().mul_(radius)
+    radius.mul_(cosine)
+    return draw[:total].view(tuple(shape)).to(device, dtype, non_blocking=device.type != "cpu")
 
 
 def uniform(

@@ -69,7 +69,7 @@ def deviates(
 ) -> Tensor:
     """The given standard normal numbers, or new ones."""
     if draw is None:
-        return random.normal(shape, generator, v.device, v.dtype)
+        return random.many_normal(shape, generator, v.device, v.dtype)
     return per_photon("draw", draw, Quantity(), shape[-1], v)
 
 
