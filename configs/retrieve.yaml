@@ -31,7 +31,7 @@ beta: null
 seed: null  # of the random start
 layer: null  # gradient: a section with a _target_, which is given the grid
 unknown: null  # gradient: real or complex
-loss: null  # gradient: amplitude, gaussian or poisson
+likelihood: null  # the loss of gradient: amplitude, gaussian or poisson
 total_variation: null
 regularization: null
 

@@ -122,8 +122,7 @@ def table(metrics: dict[str, Any]) -> str:
     methods = next(iter(metrics["images"].values()))
     scores = list(methods["network"])
     headings = "".join(f"{'PSNR (dB)' if score == 'psnr' else score.upper():>11}" for score in scores)
-    count = len(metrics["images"])
-    lines = [f"{f'{count} test image' + 's' * (count > 1):<18}{headings}   tuned on validation"]
+    lines = [f"{'Test scores':<18}{headings}   tuned on validation"]
     for method in methods:
         values = "".join(f"{metrics[score][method]:>#11.4g}" for score in scores)
         settings = ", ".join(

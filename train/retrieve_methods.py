@@ -149,7 +149,7 @@ def _gradient(job: Job) -> inverse.Result:
         raise UserError(f"unknown must be real (an intensity) or complex (a field), got {unknown!r}.")
     level = job.counts.abs().mean()
     start = (level if unknown == "real" else level.sqrt() + 0j).expand(job.grid.shape)
-    loss: Any = job.config["loss"] or "amplitude"
+    loss: Any = job.config["likelihood"] or "amplitude"
     return inverse.gradient_solve(layer, job.counts, start, loss=loss, **job.given("total_variation"))
 
 
@@ -183,5 +183,5 @@ METHODS = {
         partial(_far_field, inverse.hybrid_input_output, "support"), "support positive beta seed"
     ),
     "raar": Method(partial(_far_field, inverse.raar, "support"), "support positive beta seed"),
-    "gradient": Method(_gradient, "pixel_size layer unknown loss total_variation"),
+    "gradient": Method(_gradient, "pixel_size layer unknown likelihood total_variation"),
 }

@@ -93,7 +93,7 @@ def case(method):
         return data + 100, truth, [*LIGHT, f"distance={list(FAR)}", "offset=100"]
     target = "torchoptics.propagation.AngularSpectrum"
     layer = f"layer={{_target_:{target},wavelength:520e-9,distance:{list(FAR)},boundary:edge}}"
-    return data, truth, [LIGHT[1], layer, "unknown=complex", "total_variation=1e-3", "loss=poisson"]
+    return data, truth, [LIGHT[1], layer, "unknown=complex", "total_variation=1e-3", "likelihood=poisson"]
 
 
 @pytest.mark.parametrize(
