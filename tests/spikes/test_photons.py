@@ -105,6 +105,18 @@ def test_chunks_batches_and_gradients_give_the_same_kicks(aperture):
     assert_close(layer(positions.requires_grad_(), **own), quick, rtol=1e-6, atol=1e-16)
 
 
+@pytest.mark.parametrize("altitude", [0.5, 1.3, 1.55, math.pi / 2 - 2e-3])
+@pytest.mark.parametrize("start, span", [(0, 30), (-5, 130), (4000, 2), (700, 0), (0, 3000)])
+def test_single_precision_follows_the_field_rotation(altitude, start, span):
+    site = -0.53, 0.8, altitude
+    layer = PhotonDiffraction(Circle(4.0) - Strip(0.05, angle=0.7), 6e-7, angle=0.4, pointing=Pointing(*site))
+    times = torch.linspace(start, start + span, 1001)
+    turn = 0.7 + 0.4 - field_rotation(*site, times.double())
+    normal = torch.stack([turn.cos(), -turn.sin()], -1)
+    kick = layer(0.5 * normal.float(), times=times, draw=torch.ones(1001)).kick.double()
+    assert_close(kick / kick.norm(dim=-1, keepdim=True), normal, rtol=0, atol=1e-6)
+
+
 def test_wavelengths_and_times_have_gradients():
     layer = rubin_photons(azimuth=0.3, altitude=1.4).double()
     positions, draw = layer.launch(12, generator=seeded()), torch.linspace(-2, 2, 12)
