@@ -30,6 +30,11 @@ def phasor(cycles: Tensor, dtype: torch.dtype, amplitude: Tensor | None = None) 
     return torch.complex(cosine.mul_(amplitude), sine.mul_(amplitude))  # Fresh memory is slow.
 
 
+def lift_round_off(intensity: Tensor) -> Tensor:
+    """Raise to zero what a transform or an interpolation left just below it, keeping the gradient."""
+    return intensity - intensity.detach().clamp(max=0)
+
+
 def abs2(field: Tensor) -> Tensor:
     """The squared magnitude, smooth at zero."""
     if not field.is_complex():

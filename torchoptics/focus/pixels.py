@@ -6,15 +6,11 @@ import torch
 from torch import Tensor
 
 from ..core.grid import Grid
+from ..core.numeric import lift_round_off
 from ..core.padding import Shape, fast_length
 
 MARGIN = 8
 """Samples on each side that take the wrap-around of a filter."""
-
-
-def lift_round_off(intensity: Tensor) -> Tensor:
-    """Raise to zero what an interpolation or filter left just below it, keeping the gradient."""
-    return intensity - intensity.detach().clamp(max=0)
 
 
 def frequencies(grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:

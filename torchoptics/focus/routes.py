@@ -11,7 +11,7 @@ from torch import Tensor
 from ..core import modes
 from ..core.bessel import bessel_table
 from ..core.limits import check_array
-from ..core.numeric import EDGE_REACH, abs2, phasor
+from ..core.numeric import EDGE_REACH, abs2, lift_round_off, phasor
 from ..core.quadrature import gauss_nodes
 from ..core.zoom import Axis, Zoom, plan_zoom
 from ..pupils.disc import Disc
@@ -19,7 +19,6 @@ from ..pupils.pupil import Pupil
 from . import sampling
 from .known import largest
 from .masks import Mask
-from .pixels import lift_round_off
 from .polarization import Harmonics
 from .radial import PANEL, PANEL_PHASE, PROFILE_STEP, Points, Radii, real_product, unfold
 from .system import Rings, System

@@ -5,7 +5,7 @@ not change the intensity, so each is transformed on a small grid, and the sum is
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -17,11 +17,10 @@ from torch.utils.checkpoint import checkpoint
 from ..core import modes
 from ..core.grid import Grid, centred
 from ..core.limits import check_array
-from ..core.numeric import EDGE_REACH, safe_sqrt
+from ..core.numeric import EDGE_REACH, lift_round_off, safe_sqrt
 from ..core.padding import crop, fast_length, pad
 from ..pupils.disc import Cell
 from .optics import Band, Optics, View
-from .psf import without_round_off
 
 # Bytes of the fields of one group of source points, and of all the pupils that are kept between calls.
 _GROUP_BYTES = {"cpu": 2**21, "other": 2**28}
@@ -109,6 +108,9 @@ class _Windows(NamedTuple):
     weight: Tensor | None
 
 
+_Plan = Callable[[], _Windows]
+
+
 class _Sum:
     def __init__(self, optics: Optics, source: Source, contrast: Contrast) -> None:
         instrument = optics.instrument
@@ -155,7 +157,7 @@ class _Sum:
             taken = spectrum.expand(*batch, -1).gather(-1, index.flatten(-3).expand(*batch, -1))
             yield taken.unflatten(-1, index.shape[-3:]), pupil
 
-    def squares(self, spectra: list[Tensor], plan: Callable[[], _Windows]) -> Tensor:
+    def squares(self, spectra: list[Tensor], plan: _Plan) -> Tensor:
         """The squared real and imaginary parts on the small grid (..., W, H, 2), summed over a group."""
         windows = plan()
         passed = reduce(torch.add, (taken * pupil for taken, pupil in self.taken(spectra, windows)))
@@ -163,14 +165,11 @@ class _Sum:
         squares = torch.view_as_real(torch.fft.ifft(lines.mT, self.work[0], norm="forward")).square()
         if windows.weight is None:
             return squares.sum(-4)
-        return (
-            (windows.weight.squeeze(-1).mT @ squares.flatten(-3))
-            .squeeze(-2)
-            .unflatten(-1, squares.shape[-3:])
-        )
+        weighted = windows.weight.squeeze(-1).mT @ squares.flatten(-3)
+        return weighted.squeeze(-2).unflatten(-1, squares.shape[-3:])
 
     def squares_in_place(
-        self, spectra: list[Tensor], plans: Iterable[_Windows], leading: Sequence[int]
+        self, spectra: list[Tensor], plans: Sequence[_Plan], leading: Sequence[int]
     ) -> Tensor:
         """The sum of `squares` over all groups, without gradients.
 
@@ -179,12 +178,12 @@ class _Sum:
         """
         (height, width), (rows, columns) = self.window, self.work
         counts = [math.prod(leading) * columns * n for n in (height, rows, rows)]
-        across, down, total = (
-            spectra[0].new_zeros(sum(counts)).split(counts)
-        )  # One block is reused by malloc.
+        # One block, which malloc keeps for the next call where it would hand three back to the system.
+        across, down, total = spectra[0].new_zeros(sum(counts)).split(counts)
         across = across.view(*leading, height, columns)
         down, total = (t.view(*leading, columns, rows) for t in (down, total))
-        for windows in plans:
+        for plan in plans:
+            windows = plan()
             first, second, running = (t[..., : windows.rows.shape[-3], :, :] for t in (across, down, total))
             terms = self.taken(spectra, windows)
             passed = torch.mul(*next(terms), out=first[..., :width])
@@ -215,12 +214,12 @@ class _Sum:
             plans[: len(kept)] = [partial(_Windows, *windows) for windows in kept]
         total: Any = None
         if self.fixed and not field.requires_grad:
-            total = self.squares_in_place(spectra, (p() for p in plans), (*batch, min(size, total_points)))
+            total = self.squares_in_place(spectra, plans, (*batch, min(size, total_points)))
         else:
             for plan in plans:
                 total = accumulate(total, partial(self.squares, spectra, plan), len(plans) > 1)
         real, imaginary = total.unbind(-1)
-        return without_round_off(crop(self.resize((real + imaginary).mT), instrument.grid.shape).contiguous())
+        return lift_round_off(crop(self.resize((real + imaginary).mT), instrument.grid.shape).contiguous())
 
     def resize(self, image: Tensor) -> Tensor:
         """Evaluate the band-limited intensity on the padded grid, or its mean over each pixel."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core import modes
 from ..core.grid import Grid, centred
 from ..core.limits import check_array
-from ..core.numeric import soft_step
+from ..core.numeric import lift_round_off, soft_step
 from ..core.padding import Shape, fast_length, padded_shape
 from ..core.zoom import Axis
 from ..pupils.pupil import PupilSamples
@@ -139,12 +139,7 @@ def _on_pixels(optics: Optics, pupil: PupilSamples, samples: int, grid: Grid) ->
         image = image.index_select(
             dim, first + torch.arange(grid.shape[dim], device=image.device) * factors[dim]
         )
-    return without_round_off(image) * grid.cell_area
-
-
-def without_round_off(intensity: Tensor) -> Tensor:
-    """Lift values that a transform left just below zero, keeping their gradient."""
-    return intensity - intensity.detach().clamp(max=0)
+    return lift_round_off(image) * grid.cell_area
 
 
 def kernel_window(optics: Optics, grid: Grid, size: Shape) -> Grid:

@@ -15,7 +15,7 @@ from ..core.component import PartOf
 from ..core.draws import aligned, fresh_batch
 from ..core.grid import centred, pair
 from ..core.limits import check_array
-from ..core.numeric import abs2
+from ..core.numeric import abs2, lift_round_off
 from ..core.padding import fast_length
 from ..core.values import Values
 from ..core.zoom import Axis, plan_zoom
@@ -27,7 +27,6 @@ from .field import FieldZernike, field_shares
 from .illumination import Illumination, Incoherent
 from .metrics import Spot
 from .optics import Band, Optics, View, known
-from .psf import without_round_off
 
 _DRAW = "atmosphere.draw"
 _SCALES = ("outer_scale", "inner_scale")
@@ -327,7 +326,7 @@ class Outdoors(Instrument):
         )
         source = Axis(2 * reach + 1, (band.cutoff * (2 / samples))[..., 0, 0])
         zoom = plan_zoom((source, source), axes, 1, v.device, v.dtype)
-        return without_round_off(zoom(overlap * coherence(lags, lags).to(v.dtype)).real)
+        return lift_round_off(zoom(overlap * coherence(lags, lags).to(v.dtype)).real)
 
     def _spot(self, position: Position, overrides: Mapping[str, Any]) -> Spot:
         optics = self._planar_optics(overrides)

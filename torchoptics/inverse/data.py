@@ -114,12 +114,16 @@ def refuse_noise(data: Data) -> None:
         )
 
 
+def _relative(data: Data, error: Tensor, signal: Tensor, total: Tensor) -> Tensor:
+    """The root of the power `error` over `signal`, which counts as at least a tenth of the `total` power."""
+    return (error / torch.maximum(signal, 0.1 * total)).sqrt().to(data.values.dtype)
+
+
 def misfit(data: Data, fit: Tensor) -> Tensor:
     """See `Result.misfit`."""
     contrast = _contrast(data)
-    signal = torch.maximum(_shared_with_neighbours(data, contrast), 0.1 * data.mean(contrast**2))
     error = _shared_with_neighbours(data, (fit - data.values).double()).abs()
-    return (error / signal).sqrt().to(data.values.dtype)
+    return _relative(data, error, _shared_with_neighbours(data, contrast), data.mean(contrast**2))
 
 
 def differences(data: Data, fit: Tensor) -> tuple[Tensor, Tensor]:
@@ -131,7 +135,7 @@ def differences(data: Data, fit: Tensor) -> tuple[Tensor, Tensor]:
     signal, total = _shared_with_neighbours(data, apart), data.mean(apart**2)
     # Noise that the scene has taken up makes the product negative.
     error = _shared_with_neighbours(data, (fit - data.values).double()).clamp(min=0)
-    return (error / torch.maximum(signal, 0.1 * total)).sqrt().to(data.values.dtype), signal / total
+    return _relative(data, error, signal, total), signal / total
 
 
 def plane_positions(name: str, positions: Any, data: Data) -> Tensor:

@@ -96,7 +96,7 @@ class QuickTracer:
         bars = [bar._replace(sin=s, cos=c) for (s, c), bar in zip(directions, layout.bars, strict=True)]
         back = first._replace(sin=-first.sin)
         terms = [_along(float(sin), float(cos), back) for sin, cos in zip(*heading, strict=True)]
-        self.layout, self.heading = layout._replace(bars=bars), list(zip(*terms, strict=True))
+        self.layout, self.heading = layout._replace(bars=bars), Track(*zip(*terms, strict=True))
         self.arrays = torch.empty(10, size, dtype=dtype, device="cpu")
         # Torch would turn a plain number into a tensor anew for each operation.
         self.number = functools.cache(functools.partial(torch.full, (), dtype=dtype, device="cpu"))
@@ -129,8 +129,7 @@ class QuickTracer:
             return None
 
         def heading(share: float) -> complex:
-            t = math.tan((low + share * span) * EARTH_RATE / 2)
-            sin, cos = (c0 + t * (c1 + t * c2) for c0, c1, c2 in self.heading)
+            sin, cos = self.heading.at(math.tan((low + share * span) * EARTH_RATE / 2))
             return complex(cos, sin) / math.hypot(cos, sin, 1e-12)
 
         start, quarter, middle, late, end = (heading(i / 4) for i in range(5))
