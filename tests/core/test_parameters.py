@@ -107,7 +107,7 @@ def test_the_cache_keeps_to_its_bytes(monkeypatch):
     monkeypatch.setattr(cache, "MAX_BYTES", 1000)
     kernels = cache.KernelCache()
     for key in range(5):
-        kernels.get(key, lambda: torch.zeros(100))
+        kernels.put(key, torch.zeros(100))
     assert list(kernels._entries) == [2, 3, 4]
 
 

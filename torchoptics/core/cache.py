@@ -2,13 +2,11 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-
-T = TypeVar("T")
 
 MAX_ENTRIES = 8
 MAX_BYTES = 2**28
@@ -50,17 +48,18 @@ class KernelCache:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return KernelCache, ()
 
-    def get(self, key: Hashable, build: Callable[[], T]) -> T:
-        """The entry for `key`, built if it is absent. Entries are tensors or tuples of them."""
-        entry = self._entries.pop(key, None)
-        if entry is not None:
+    def get(self, key: Hashable) -> tuple[Any, int] | None:
+        """The kernel for `key` and its bytes, or None."""
+        if (entry := self._entries.pop(key, None)) is not None:
             self._entries[key] = entry
-            return entry[0]
-        kernel = build()
-        self._entries[key] = kernel, _size(kernel) + _size(key)
+        return entry
+
+    def put(self, key: Hashable, kernel: Any) -> tuple[Any, int]:
+        """Keep a kernel, which is a tensor or tuples of them, and return what `get` will."""
+        self._entries[key] = entry = kernel, _size(kernel) + _size(key)
         while len(self) > MAX_ENTRIES or sum(n for _, n in list(self._entries.values())[:-1]) > MAX_BYTES:
             self._entries.popitem(last=False)
-        return kernel
+        return entry
 
     def clear(self) -> None:
         self._entries.clear()

@@ -156,7 +156,10 @@ class Component(PreciseModule):
         if (key := v.key(uses)) is None:
             return build()
         key = tag, key, v.device, v.dtype, torch.is_inference_mode_enabled()
-        return self.declared.cache.get(key, lambda: _built_on_host(v, build))
+        # Values that a call brings may differ in the next, so a device that can is left to build from those.
+        by_host = v.device.type == "mps" or (v.device.type != "cpu" and not v.overrides)
+        cache = self.declared.cache
+        return (cache.get(key) or cache.put(key, _built_on_host(v, build) if by_host else build()))[0]
 
     def warn(self, topic: str, message: str, category: type[Warning] = SamplingWarning) -> None:
         """Issue a warning, once for this object and topic. Name the value at fault and one that would do."""
@@ -230,12 +233,10 @@ class Component(PreciseModule):
 
 
 def _built_on_host(v: Values, build: Callable[[], T]) -> T:
-    """Values that a call brings may differ in the next, so a device that can is left to build from those."""
-    if v.device.type != "cpu" and (not v.overrides or v.device.type == "mps"):
-        with contextlib.suppress(RuntimeError, TypeError):  # `build` uses or hides tensors of its own.
-            with v.placed(torch.device("cpu")):
-                kernel = build()
-            return map_tensors(lambda tensor: tensor.to(v.device, non_blocking=True), kernel)
+    with contextlib.suppress(RuntimeError, TypeError):  # `build` uses or hides tensors of its own.
+        with v.placed(torch.device("cpu")):
+            kernel = build()
+        return map_tensors(lambda tensor: tensor.to(v.device, non_blocking=True), kernel)
     return build()
 
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -21,6 +21,14 @@ _UNSCALED = "forward"  # The norm under which an inverse transform spares a pass
 Size = tuple[int, ...]
 Piece = tuple[slice, ...]
 Edges = tuple[str, str]
+
+
+class Operator(Protocol):
+    """A linear map on (..., H, W) with its adjoint, such as a `Filter`."""
+
+    def __call__(self, field: Tensor, /) -> Tensor: ...
+
+    def adjoint(self, field: Tensor, /) -> Tensor: ...
 
 
 class Filter(NamedTuple):

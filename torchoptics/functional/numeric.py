@@ -1,7 +1,8 @@
 """Small numerical forms that keep phases precise and gradients finite."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,11 @@ def broadcast(*shapes: Sequence[int]) -> tuple[int, ...]:
             elif shape[i] != 1 and shape[i] != result[i]:
                 raise ValueError(f"The shapes {[tuple(s) for s in shapes]} do not broadcast together.")
     return tuple(result)
+
+
+def add_up(terms: Iterable[Tensor]) -> Tensor:
+    """The sum of one or more tensors, holding one at a time. Unlike `sum` it does not first add to zero."""
+    return functools.reduce(torch.add, terms)
 
 
 def as_float64(value: float | Tensor, device: torch.device) -> Tensor:

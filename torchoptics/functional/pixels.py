@@ -42,13 +42,18 @@ def pixel_average(
     if periodic and all(isinstance(p, int) for p in pitches):
         fy = torch.fft.fftfreq(samples[0], 1 / pitches[0], dtype=image.dtype, device=image.device)
         fx = torch.fft.rfftfreq(samples[1], 1 / pitches[1], dtype=image.dtype, device=image.device)
-        box = torch.sinc(fy.unsqueeze(1) * fill) * torch.sinc(fx * fill)
+        box = pixel_transfer(fy.unsqueeze(1), fx, fill, fill)
         return middle(torch.fft.irfft2(torch.fft.rfft2(image) * box, samples), shape, pitches)
     rows, columns = (
         pixel_matrix(old, new, p, image.device, periodic, fill).to(image.dtype)
         for old, new, p in zip(samples, shape, pitches, strict=True)
     )
     return rows @ image @ columns.mT
+
+
+def pixel_transfer(fy: Tensor, fx: Tensor, height: float | Tensor, width: float | Tensor) -> Tensor:
+    """The factor by which `pixel_average` multiplies each wave, for an image that is held as a spectrum."""
+    return sinc(fy * height) * sinc(fx * width)
 
 
 def pixel_matrix(

@@ -1,27 +1,21 @@
 """Propagation through a thick medium, as thin screens with empty space between them."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
 
 import torch
 from torch import Tensor
 from torch.utils import checkpoint as checkpointing
 
 from . import tracing
+from .filter import Operator
 
-
-class Gap(Protocol):
-    """A linear step between two planes, such as a planned `Filter`."""
-
-    def __call__(self, field: Tensor, /) -> Tensor: ...
-
-    def adjoint(self, field: Tensor, /) -> Tensor: ...
+Gap = Operator
 
 
 def through_slices(
     field: Tensor,
     screen: Callable[[int], Tensor],
-    gaps: Sequence[Gap],
+    gaps: Sequence[Operator],
     *,
     adjoint: bool = False,
     checkpoint: bool = False,

@@ -12,11 +12,11 @@ from ..core.grid import Grid
 from ..core.inputs import as_real
 from ..core.quantity import LENGTH, Quantity, Value, count, number
 from ..core.values import Values
+from ..propagation.operators import Sum
 from ..pupils.aperture import Aperture
 from ..turbulence.atmosphere import Atmosphere
 from .base import Options
 from .formation.depth import depth_patches
-from .formation.incoherent import convolve
 from .formation.optics import Optics
 from .outdoors import Outdoors
 
@@ -145,11 +145,9 @@ class Camera(Outdoors):
     def form(self, v: Values, optics: Optics, scene: Tensor) -> Tensor:
         if "depth" not in v:
             return super().form(v, optics, scene)
-        return convolve(depth_patches(optics, self.depth_layers), scene)
+        return Sum(depth_patches(optics, self.depth_layers))(scene)
 
     def form_adjoint(self, v: Values, optics: Optics, image: Tensor) -> Tensor:
         if "depth" not in v:
             return super().form_adjoint(v, optics, image)
-        return convolve(
-            depth_patches(optics, self.depth_layers), as_real(image, self.grid.shape), adjoint=True
-        )
+        return Sum(depth_patches(optics, self.depth_layers)).adjoint(as_real(image, self.grid.shape))

@@ -13,9 +13,10 @@ from ..core.grid import Grid
 from ..core.inputs import as_field, as_real
 from ..core.quantity import Quantity, Value, number
 from ..core.values import Values
+from ..propagation.operators import Sum
 from .formation.abbe import abbe_sum
 from .formation.coherent import image_field
-from .formation.incoherent import convolve, patches
+from .formation.incoherent import patches
 from .formation.optics import Optics, View
 from .formation.point_spread import point_spread
 from .formation.source_points import PupilPoints, SourcePoints
@@ -121,10 +122,10 @@ class Incoherent(Illumination):
     takes_field = False
 
     def image(self, v: Values, optics: Optics, scene: Tensor) -> Tensor:
-        return convolve(patches(optics), scene)
+        return Sum(patches(optics))(scene)
 
     def adjoint(self, v: Values, optics: Optics, image: Tensor) -> Tensor:
-        return convolve(patches(optics), image, adjoint=True)
+        return Sum(patches(optics)).adjoint(image)
 
 
 def as_tolerance(value: float | None) -> float | None:

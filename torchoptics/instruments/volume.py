@@ -20,11 +20,14 @@ from ..focus.known import Known, largest
 from ..focus.layers import GibsonLanni
 from ..focus.objective import System, check_in_sample
 from ..focus.radial import FocalPoints
-from ..functional.imaging import wrapped
+from ..functional.filter import Filter
+from ..functional.imaging import plan_convolution, wrapped
 from ..functional.numeric import on_device
 from ..functional.padding import crop, fast_length, pad
 from ..functional.zoom import Axis
 from ..limits import check_array
+from ..propagation.operators import Sum
+from .formation.incoherent import Patch
 from .formation.optics import NYQUIST_SLACK, Optics, View
 from .illumination import Illumination
 from .microscope import Microscope
@@ -56,6 +59,11 @@ def _wings(window: Grid, padded: Grid, device: torch.device) -> Tensor:
     (y, x), (high, wide) = padded.coordinates(device), (side / 2 for side in window.extent)
     law = torch.where((y.abs() > high) | (x.abs() > wide), torch.hypot(y, x) ** -3, 0.0)
     return torch.fft.ifftshift(law) * (padded.cell_area * high * wide / (4 * math.hypot(high, wide)))
+
+
+def _columns(volume: Tensor) -> Tensor:
+    """The slices' spectra, with z last. All depths share them, and then need only a convolution along z."""
+    return torch.fft.rfft2(volume).movedim(-3, -1).contiguous()
 
 
 class VolumeImaging(Illumination):
@@ -185,8 +193,8 @@ class VolumeImaging(Illumination):
     def _is_isolated(self, optics: Optics) -> bool:
         return optics.isolated and min(optics.grid.shape) > 1
 
-    def _transfer(self, v: Values, optics: Optics, source: float, slices: int) -> Tensor:
-        """The 3-D half spectrum of the PSF of one depth, padded so that no light wraps along z."""
+    def _blur(self, v: Values, optics: Optics, source: float, slices: int) -> Filter:
+        """The convolution with the PSF of one depth, for the volume as `_columns` gives it."""
         grid, size = optics.grid, optics.size
         system = self._system(v, optics, source - slices // 2, np.arange(1.0 - slices, slices))
         window = Grid(self._pixels(v, optics, system), grid.spacing)
@@ -198,8 +206,7 @@ class VolumeImaging(Illumination):
                 kernel = kernel + missing / math.prod(size)
             elif any(m < 2 * n - 1 for m, n in zip(window.shape, grid.shape, strict=True)):
                 kernel = kernel + missing * _wings(window, optics.padded, v.device).to(v.dtype)
-        kernel = torch.constant_pad_nd(kernel, (0, 0, 0, 0, 0, fast_length(2 * slices - 1) - 2 * slices + 1))
-        return torch.fft.rfftn(kernel.roll(1 - slices, -3), dim=(-3, -2, -1))
+        return plan_convolution(_columns(kernel), [slices])
 
     def _filter(self, v: Values, optics: Optics, volume: Tensor, adjoint: bool) -> Tensor:
         slices = self._slices(volume)
@@ -211,26 +218,14 @@ class VolumeImaging(Illumination):
         for what, leading in (("The set of 3-D PSFs", (len(sources), *optics.batch)), ("The volume", batch)):
             check_array(what, (*leading, *size), fix, v.dtype.itemsize)
         optics.check_pixels(4)
-        kernels = optics.cached(
-            ("volume", slices), lambda: [self._transfer(v, optics, s, slices) for s in sources]
-        )
+        blurs = optics.cached(("volume", slices), lambda: [self._blur(v, optics, s, slices) for s in sources])
         blend = np.array([np.interp(np.arange(slices), sources, row) for row in np.eye(len(sources))])
-        shares = on_device(blend.astype(f"f{v.dtype.itemsize}"), v.device)[..., None, None]
+        shares = on_device(blend.astype(f"f{v.dtype.itemsize}"), v.device)
+        blur = Sum(list(map(Patch, shares, blurs))) if len(blurs) > 1 else blurs[0]
         inward, outward = ("zero", optics.boundary) if adjoint else (optics.boundary, "zero")
-        spectrum, pairs = torch.fft.rfft2(pad(volume, size[1:], inward)), zip(shares, kernels, strict=True)
-
-        def along_z(planes: Tensor) -> Tensor:
-            return torch.fft.fft(planes, size[0], -3)
-
-        def back(planes: Tensor) -> Tensor:
-            return torch.fft.ifft(planes, dim=-3)[..., :slices, :, :]
-
-        if adjoint:
-            spectrum = along_z(spectrum)
-            spectrum = functools.reduce(torch.add, (s * back(spectrum * k.conj()) for s, k in pairs))
-        else:
-            spectrum = back(functools.reduce(torch.add, (along_z(s * spectrum) * k for s, k in pairs)))
-        return crop(torch.fft.irfft2(spectrum, size[1:]), optics.grid.shape, outward).contiguous()
+        columns = (blur.adjoint if adjoint else blur)(_columns(pad(volume, optics.size, inward)))
+        stack = torch.fft.irfft2(columns.movedim(-1, -3), optics.size)
+        return crop(stack, optics.grid.shape, outward).contiguous()
 
     def image(self, v: Values, optics: Optics, scene: Tensor) -> Tensor:
         return self._filter(v, optics, scene, adjoint=False)

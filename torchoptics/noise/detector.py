@@ -12,6 +12,7 @@ from ..core.component import Layer
 from ..core.inputs import as_real
 from ..core.quantity import FRACTION, NON_NEGATIVE, POSITIVE, Quantity, Value, choice, count, number
 from ..core.values import Values
+from ..functional.numeric import lift_round_off
 from ..functional.tracing import traced
 from ..limits import check_array
 from .counting import drawable, follow, on_device, poisson
@@ -185,7 +186,7 @@ class Detector(Layer):
 
         response = self.cached(("response", pixels), v, build)
         if intensity.requires_grad or traced(intensity):  # Round-off below zero is dark, yet has a gradient.
-            light = intensity - intensity.detach().clamp(max=0)
+            light = lift_round_off(intensity)
         else:
             light = intensity.clamp(min=0)
         mean = sum_blocks(light, self.oversampling) * response.signal

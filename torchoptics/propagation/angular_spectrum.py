@@ -13,10 +13,10 @@ from ..core.quantity import Quantity, Value, choice, number
 from ..core.values import Values
 from ..functional.band_limit import TAPER_REACH, WIDEST_ZONE, tapered_samples
 from ..functional.diffraction import Quadrant, mirrored_period, quadrant
+from ..functional.filter import Operator
 from ..functional.padding import Boundary, fast_length
 from ..limits import check_array
 from .geometry import Light, PlanePair, Span
-from .operators import Operator
 from .plane_waves import Frequencies, plane_wave_operator, whole_band
 from .propagator import Propagator, nominal_light
 from .routes import Builder

@@ -14,10 +14,9 @@ from ..core.inputs import as_field
 from ..core.quantity import INDEX, LENGTH, WAVELENGTH, Quantity, Value, choice
 from ..core.values import Values
 from ..functional.carrier import with_carrier
-from ..functional.filter import Filter
+from ..functional.filter import Filter, Operator
 from ..functional.numeric import phasor
 from ..functional.padding import Boundary, crop, pad
-from ..functional.slices import Gap
 from ..limits import check_array
 from .first_field import check_beam, look_once
 from .sliced_index import SlicedIndex, as_index
@@ -124,10 +123,10 @@ class MultiSlice(Layer):
             self.warn(topic, message)
         return v, sample
 
-    def _gaps(self, v: Values, sample: SlicedIndex) -> list[Gap]:
+    def _gaps(self, v: Values, sample: SlicedIndex) -> list[Operator]:
         slices = sample.contrast.shape[-3]
 
-        def build() -> tuple[Gap, ...]:
+        def build() -> tuple[Operator, ...]:
             own = SlicedIndex(*sample[:4], *_planes(v))
             if sample.size == self.grid.shape:
                 return own.gap(0.5), own.gap(1)

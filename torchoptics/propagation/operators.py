@@ -1,24 +1,18 @@
 """Linear maps between fields, each with its adjoint. They are tuples, so the kernel cache can weigh them."""
 
 import math
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..functional.carrier import with_carrier
-from ..functional.filter import Filter
+from ..functional.filter import Filter, Operator
+from ..functional.numeric import add_up
 from ..functional.padding import Shape
 
 _SMALL_FIELD = 2**14  # Up to this many samples, a filter's time goes into calls as much as into arithmetic.
-
-
-class Operator(Protocol):
-    """A linear map on (..., H, W)."""
-
-    def __call__(self, field: Tensor, /) -> Tensor: ...
-
-    def adjoint(self, field: Tensor, /) -> Tensor: ...
 
 
 class Multiply(NamedTuple):
@@ -78,13 +72,13 @@ class Chain(NamedTuple):
 class Sum(NamedTuple):
     """The sum of several operators."""
 
-    terms: tuple[Operator, ...]
+    terms: Sequence[Operator]
 
     def __call__(self, field: Tensor) -> Tensor:
-        return sum((term(field) for term in self.terms[1:]), self.terms[0](field))
+        return add_up(term(field) for term in self.terms)
 
     def adjoint(self, field: Tensor) -> Tensor:
-        return sum((term.adjoint(field) for term in self.terms[1:]), self.terms[0].adjoint(field))
+        return add_up(term.adjoint(field) for term in self.terms)
 
 
 class StackedSum(NamedTuple):

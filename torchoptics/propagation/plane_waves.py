@@ -9,11 +9,12 @@ import torch
 
 from ..functional.band_limit import TAPER_REACH, band_limit, fresnel_zone
 from ..functional.diffraction import plan_angular_spectrum, plane_waves
+from ..functional.filter import Operator
 from ..functional.numeric import centred
 from ..functional.padding import fast_length
 from ..functional.zoom import Axis, plan_zoom
 from .geometry import Light, PlanePair, Span, positions
-from .operators import Chain, Multiply, Operator
+from .operators import Chain, Multiply
 
 
 class Frequencies(NamedTuple):

@@ -14,11 +14,12 @@ from ..core.grid import Grid, as_grid
 from ..core.inputs import as_field
 from ..core.quantity import DISTANCE, INDEX, WAVELENGTH, Value
 from ..core.values import Values
+from ..functional.filter import Operator
 from ..functional.numeric import on_device
 from ..functional.tracing import peek, traced, transforming
 from .first_field import check_beam, look_once
 from .geometry import Light, PlanePair
-from .operators import Carrier, Chain, Multiply, Operator, Sum, for_repeated_use
+from .operators import Carrier, Chain, Multiply, Sum, for_repeated_use
 from .routes import Builder, Route, prepare
 
 # How far values that the host cannot read may be from those it last saw, as factors.
@@ -77,9 +78,10 @@ class Propagator(Layer):
         if plain and not (traced() or self.declared.readings.waiting):
             # Numbers change only with the revision, and checking them again would slow a small field.
             key = self.declared.revision, field.device, field.dtype, torch.is_inference_mode_enabled()
-            return self.declared.cache.get(
-                key, lambda: for_repeated_use(self._resolved(field, overrides), self.grid.shape)
+            entry = self.declared.cache.get(key) or self.declared.cache.put(
+                key, for_repeated_use(self._resolved(field, overrides), self.grid.shape)
             )
+            return entry[0]
         return self._resolved(field, overrides)
 
     def _resolved(self, field: Tensor, overrides: dict[str, Any]) -> Operator:

@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
+from ..functional.filter import Operator
 from ..limits import check_array
 from .geometry import Light, PlanePair
-from .operators import Operator
 from .plane_waves import fit_bands, plane_wave_operator
 from .wavelets import convolution_operator, convolution_shape, fresnel_operator, series_operator, series_terms
 

@@ -10,10 +10,10 @@ from torch import Tensor
 from ..core import modes
 from ..core.inputs import as_field, as_real
 from ..functional.diffraction import defocus_path, transfer_function
-from ..functional.filter import Filter
+from ..functional.filter import Filter, Operator
 from ..functional.numeric import abs2, phasor
 from ..functional.padding import pad
-from ..functional.slices import Gap, through_slices
+from ..functional.slices import through_slices
 
 STEEPEST_SINE = 0.98
 """Light that grazes the slices more closely than this is treated as if it did not."""
@@ -82,7 +82,7 @@ class SlicedIndex(NamedTuple):
         return Filter(kernel * phasor(-own / self.wavelength, dtype), self.size, "periodic")
 
     def cross(
-        self, field: Tensor, gaps: Sequence[Gap], adjoint: bool = False, checkpoint: bool = False
+        self, field: Tensor, gaps: Sequence[Operator], adjoint: bool = False, checkpoint: bool = False
     ) -> Tensor:
         """Carry a padded envelope through the screens `exp(2πi Δn Δz / (λ cos θ))` and the `gaps`."""
         planes, dtype = self.contrast.unbind(-3), self.contrast.real.dtype
@@ -141,11 +141,11 @@ class SlicedIndex(NamedTuple):
         power = abs2(torch.fft.fft2(pad(plane, self.size, self.boundary)))
         power[0, 0] = 0
         fy, fx = self.frequencies()
-        axial = (self.medium_index / self.wavelength) ** 2 - fy**2 - fx**2
-        power = power * (axial > 0)
-        lag = axial.clamp(min=0).sqrt() - self.medium_index * self.cosine / self.wavelength
-        lag = lag * self.thickness / slices  # In cycles, of each scattered wave against the direct one.
-        # A slab scatters once with the weight sinc(lag) where a screen has 1, and twice with an error ∝ lag.
+        squared = self.wavelength**2 * (fy**2 + fx**2)
+        power, waves = power * (squared < self.medium_index**2), self.thickness / (slices * self.wavelength)
+        lag = defocus_path(waves, squared, self.medium_index) - waves * self.medium_index * self.cosine
+        # A scattered wave lags the direct one by so many cycles. A slab scatters it once with the weight
+        # sinc(lag) where a screen has 1, and twice with an error ∝ lag.
         twice = 2 * (plane - plane.mean()).abs().max() * self.cycles_per_index * lag
         errors = power * ((1 - torch.sinc(lag)) ** 2 + twice**2)
         floor = (1e-6 * math.prod(self.size)) ** 2  # The round-off of an index in single precision.

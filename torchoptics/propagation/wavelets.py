@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..functional.filter import Filter
+from ..functional.filter import Filter, Operator
 from ..functional.numeric import on_device, phasor, smooth_step
 from ..functional.padding import Shape, fast_length
 from ..functional.zoom import Axis, plan_zoom
 from .geometry import Light, PlanePair, positions
-from .operators import Chain, Multiply, Operator, Resize, StackedSum
+from .operators import Chain, Multiply, Resize, StackedSum
 
 # The series of chirps has a period this many times the range it must fit, and this many spare terms.
 _PERIOD = 2.0

@@ -6,7 +6,7 @@ not change the intensity, so each is transformed on a small grid, and the sum is
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ... import functional as F
 from ...core.values import Values
-from ...functional.numeric import EDGE_REACH, broadcast, centred, lift_round_off, smooth_step
+from ...functional.numeric import EDGE_REACH, add_up, broadcast, centred, lift_round_off, smooth_step
 from ...functional.padding import crop, fast_length, pad
 from ...functional.tracing import traced
 from ...limits import check_array
@@ -139,7 +139,7 @@ class _Sum:
     def squares(self, spectra: list[Tensor], plan: _Plan) -> Tensor:
         """The squared real and imaginary parts on the small grid (..., W, H, 2), summed over a group."""
         windows = plan()
-        passed = reduce(torch.add, (taken * pupil for taken, pupil in self.taken(spectra, windows)))
+        passed = add_up(taken * pupil for taken, pupil in self.taken(spectra, windows))
         lines = torch.fft.ifft(passed, self.work[1], norm="forward")
         squares = torch.view_as_real(torch.fft.ifft(lines.mT, self.work[0], norm="forward")).square()
         if windows.weight is None:

@@ -7,10 +7,11 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ...functional.filter import Filter
-from ...functional.numeric import EDGE_REACH, centred
+from ...functional.numeric import EDGE_REACH, add_up, centred
 from ...functional.padding import crop
 from ...functional.tracing import traced
-from .incoherent import Patch, convolve
+from ...propagation.operators import Sum
+from .incoherent import Patch
 from .optics import Optics, SpectralLine, View
 from .source_points import PupilPoints, SourcePoints
 
@@ -29,14 +30,14 @@ def image_field(optics: Optics, field: Tensor) -> Tensor:
             for view in optics.views()
         ]
 
-    filters = optics.cached("coherent", build)
+    filters = Sum(optics.cached("coherent", build))
     if not optics.light.owner.thick:
-        return convolve(filters, field)
+        return filters(field)
     point, (line,) = optics.source().leading(len(optics.batch)).take(0), optics.lines()
     behind = optics.light.transmission(
         optics, field, point.y * optics.na, point.x * optics.na, line.wavelength
     )
-    return crop(convolve(filters, behind), optics.grid.shape)
+    return crop(filters(behind), optics.grid.shape)
 
 
 def tilted_pupil(
@@ -85,7 +86,6 @@ def check_sampling(optics: Optics) -> None:
 def long_sum(terms: list[Callable[[], Tensor]], like: Tensor) -> Tensor:
     """The sum of the terms. If there are several, the backward pass recomputes each one's activations."""
     recompute = len(terms) > 1 and torch.is_grad_enabled() and not traced(like)
-    values = (
+    return add_up(
         checkpoint(t, use_reentrant=False, preserve_rng_state=False) if recompute else t() for t in terms
     )
-    return sum(values, next(values))

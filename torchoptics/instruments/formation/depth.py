@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...core import modes
 from ...functional.filter import Filter
+from ...functional.numeric import add_up
 from ...functional.tracing import traced
 from .incoherent import Patch, patches
 from .optics import Optics, known, weighted
@@ -120,11 +121,10 @@ def _excess(optics: Optics, nodes: Tensor, past: Tensor) -> float:
 def _occluded(shares: Tensor, by_layer: list[list[Patch]]) -> list[Patch]:
     def spread(mask: Tensor, terms: list[Patch]) -> Tensor:
         """A mask under a layer's blur, scaled so that a full one gives 1."""
-        total = mask.new_zeros(())
-        for before, (kernel, size, boundary), after in terms:
-            unit = Filter(kernel / kernel[..., :1, :1], size, "edge" if boundary == "zero" else boundary)
-            total = total + weighted(unit(weighted(mask, before)), after)
-        return total
+        return add_up(
+            Patch(before, Filter(k / k[..., :1, :1], size, "edge" if edge == "zero" else edge), after)(mask)
+            for before, (k, size, edge), after in terms
+        )
 
     weights, coverage, visible = [], shares.new_zeros(()), shares.new_ones(())
     for share, behind, terms in list(zip(shares, shares.cumsum(0), by_layer, strict=True))[::-1]:

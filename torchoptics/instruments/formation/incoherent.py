@@ -1,7 +1,6 @@
 """Incoherent imaging, `image = PSF ∗ object`, as a sum over the parts of the field that differ in PSF."""
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -26,16 +25,11 @@ class Patch(NamedTuple):
     blur: Filter
     after: Tensor | None = None
 
+    def __call__(self, image: Tensor) -> Tensor:
+        return weighted(self.blur(weighted(image, self.before)), self.after)
 
-def convolve(terms: Iterable[Patch], image: Tensor, adjoint: bool = False) -> Tensor:
-    """The sum of the terms, or its adjoint."""
-    first, *others = (
-        weighted(blur.adjoint(weighted(image, after)), before)
-        if adjoint
-        else weighted(blur(weighted(image, before)), after)
-        for before, blur, after in terms
-    )
-    return sum(others, first)
+    def adjoint(self, image: Tensor) -> Tensor:
+        return weighted(self.blur.adjoint(weighted(image, self.after)), self.before)
 
 
 def patches(optics: Optics) -> list[Patch]:

@@ -9,8 +9,9 @@ from torch import Tensor
 from ...core import modes
 from ...core.grid import Grid
 from ...core.values import Values
-from ...functional.numeric import abs2, centred, lift_round_off, sinc
+from ...functional.numeric import abs2, centred, lift_round_off
 from ...functional.padding import fast_length
+from ...functional.pixels import pixel_transfer
 from ...functional.psf import one_period
 from ...functional.zoom import Axis, plan_zoom
 from ...limits import check_array
@@ -105,7 +106,7 @@ class LongExposure(ThroughAir):
             overlap = plan_zoom((old, old), (new, new), 1, v.device, v.dtype)(core.to(v.complex_dtype))
         transfer = coherence(lags, lags)
         if pixel is not None:
-            transfer = transfer * sinc(lags.unsqueeze(1) * step * pixel[0]) * sinc(lags * step * pixel[1])
+            transfer = transfer * pixel_transfer(lags.unsqueeze(1) * step, lags * step, *pixel)
         source = (Axis(len(lags), step[..., 0, 0]),) * 2
         zoom = plan_zoom(source, axes, 1, v.device, v.dtype)
         scale = one_period(source, axes, v.device, v.dtype) * line.weight.to(v.dtype)

@@ -13,7 +13,7 @@ from ...core import modes
 from ...core.grid import Grid, padded_shape
 from ...core.values import Values
 from ...functional.carrier import with_carrier
-from ...functional.numeric import as_float64, phasor
+from ...functional.numeric import add_up, as_float64, phasor
 from ...functional.padding import Shape, fast_length
 from ...functional.tracing import traced
 from ...limits import check_array
@@ -127,8 +127,7 @@ class Optics:
         return [SpectralLine(each, weight, na / each) for each, weight in pairs]
 
     def mean_wavelength(self) -> Tensor:
-        first, *others = (line.wavelength * line.weight for line in self.lines())
-        return sum(others, first)
+        return add_up(line.wavelength * line.weight for line in self.lines())
 
     def highest_cutoff(self) -> Tensor:
         wavelength = self.v.plane("wavelength")

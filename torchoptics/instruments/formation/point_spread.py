@@ -10,7 +10,7 @@ from torch import Tensor
 from ... import functional as F
 from ...core import modes
 from ...core.grid import Grid, padded_shape
-from ...functional.numeric import lift_round_off
+from ...functional.numeric import add_up, lift_round_off
 from ...functional.padding import Shape, fast_length
 from ...functional.psf import PSFPlan, one_period, plan_psf
 from ...functional.zoom import Axis
@@ -132,18 +132,15 @@ def density(
         return plan_psf(source, axes, v.device, v.dtype)._replace(scale=scale)
 
     if isinstance(optics, LongExposure):
-        first, *others = (
-            optics.mean_light(line, pupil, lattice.samples, axes, pixel, finer) for line in optics.lines()
-        )
-        return sum(others, first) / light
+        lines = optics.lines()
+        return add_up(optics.mean_light(x, pupil, lattice.samples, axes, pixel, finer) for x in lines) / light
 
     def build() -> list[tuple[PSFPlan, Tensor]]:
         return [(plan(line), line.wavelength) for line in optics.lines()]
 
     fixed = not any(isinstance(x, Tensor) for axis in axes for x in axis)
     plans = optics.cached(("zoom", lattice, axes), build, optics.scale_uses) if fixed else build()
-    first, *others = (psf(pupil.strips(wavelength, v.dtype), light) for psf, wavelength in plans)
-    return sum(others, first)
+    return add_up(psf(pupil.strips(wavelength, v.dtype), light) for psf, wavelength in plans)
 
 
 def _on_pixels(optics: Optics, pupil: PupilSamples, lattice: Lattice, grid: Grid, finer: int = 1) -> Tensor:
