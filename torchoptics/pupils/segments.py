@@ -18,7 +18,8 @@ from .disc import Cell
 from .edges import Near, Outline, pick_rows, ring, shallower, straight
 from .shapes import Placed, largest, sign_of
 
-_ROW = math.sqrt(3) / 2  # The distance between rows of segments, in pitches.
+ROW = math.sqrt(3) / 2
+"""The distance between rows of segments, in pitches."""
 _FACES = (0.0, math.pi / 3, 2 * math.pi / 3)
 _FIGURE = ("piston", "tip", "tilt")
 
@@ -102,20 +103,20 @@ class HexagonalSegments(Placed):
     def _own_centres(self, v: Values) -> tuple[Tensor, Tensor]:
         row, column = on_device(self._sites, v.device).double().unbind(-1)
         pitch = (v["diameter"] + v["gap"]).unsqueeze(-1)
-        return row * _ROW * pitch, (column + row / 2) * pitch
+        return row * ROW * pitch, (column + row / 2) * pitch
 
     def _around(self, v: Values, y: Tensor, x: Tensor, axes: int) -> list[tuple[Tensor, Tensor, Tensor]]:
         """For the three lattice points around each point: the segment's number, and the step from it."""
         (y, x), (sin, cos) = self._from_centre(v, y, x, axes), self._heading(v, y, axes)
         pitch = self._get(v, "diameter", y, axes) + self._get(v, "gap", y, axes)
-        up = ((y * cos - x * sin) / (_ROW * pitch)).detach()
+        up = ((y * cos - x * sin) / (ROW * pitch)).detach()
         along = ((y * sin + x * cos) / pitch).detach() - up / 2
         row, column = up.floor(), along.floor()
         upper = (up - row + along - column > 1).to(y.dtype)
         numbers, border, found = on_device(self._numbers, y.device), self._rings + 1, []
         for i, j in ((row + upper, column + upper), (row + 1, column), (row, column + 1)):
             a, b = (k.nan_to_num(border).clamp(-border, border).long() + border for k in (i, j))
-            cy, cx = i * _ROW * pitch, (j + i / 2) * pitch
+            cy, cx = i * ROW * pitch, (j + i / 2) * pitch
             number = numbers.flatten().gather(0, (a * (2 * border + 1) + b).flatten()).view(a.shape)
             found.append((number, y - cy * cos - cx * sin, x - cx * cos + cy * sin))
         return found
@@ -186,7 +187,7 @@ class HexagonalSegments(Placed):
 
     def reach(self, v: Values) -> float:
         diameter, gap = (v.nominal(name)[..., None, None] for name in ("diameter", "gap"))
-        centres = (self._sites @ np.array([0.5 + 1j * _ROW, 1]))[:, None] * (diameter + gap)
+        centres = (self._sites @ np.array([0.5 + 1j * ROW, 1]))[:, None] * (diameter + gap)
         corners = np.exp(1j * (np.arange(6) + 0.5) * math.pi / 3) * diameter / math.sqrt(3)
         return largest(np.abs(centres + corners)) + largest(self._off_axis(v))
 

@@ -270,7 +270,9 @@ class Polygon(Placed):
 class _Struts(Placed):
     """Straight bars without an outer end."""
 
-    def __init__(self, width: Value, offset: Value, centre: Value, angle: Value) -> None:
+    def __init__(
+        self, width: Value, *, angle: Value = 0.0, offset: Value = 0.0, centre: Value = _ORIGIN
+    ) -> None:
         super().__init__(centre, angle)
         self.declare("width", width, LENGTH)
         self.declare("offset", offset, DISTANCE)
@@ -320,11 +322,6 @@ class Strip(_Struts):
     1.0
     """
 
-    def __init__(
-        self, width: Value, *, angle: Value = 0.0, offset: Value = 0.0, centre: Value = _ORIGIN
-    ) -> None:
-        super().__init__(width, offset, centre, angle)
-
     def cover(self, v: Values, y: Tensor, x: Tensor, cell: Cell) -> Cover:
         return self._bar(v, *self._from_centre(v, y, x, 2), cell, 0.0)
 
@@ -357,7 +354,7 @@ class Spider(_Struts):
     def __init__(
         self, width: Value, *, arms: int = 4, angle: Value = 0.0, offset: Value = 0.0, centre: Value = _ORIGIN
     ) -> None:
-        super().__init__(width, offset, centre, angle)
+        super().__init__(width, angle=angle, offset=offset, centre=centre)
         self.arms = count("arms", arms)
 
     def turns(self, v: Values) -> list[float]:

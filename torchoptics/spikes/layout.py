@@ -10,8 +10,7 @@ from torch import Tensor
 
 from ..core.values import Values
 from ..pupils import Circle, Difference, HexagonalSegments, Rectangle, Spider, Strip
-
-_ROW = 0.75**0.5  # The distance between rows of hexagons, in pitches.
+from ..pupils.segments import ROW
 
 
 @functools.cache
@@ -48,7 +47,7 @@ class _Hexagons(NamedTuple):
 
     def find(self, y: Tensor, x: Tensor, arrays: Tensor) -> None:
         (depth, ny, nx, dy, dx, a, b), number, size = arrays[:7], numbers(y.dtype), len(self.halves)
-        for place, period, cell, step in ((y, 2 * _ROW * self.pitch, ny, dy), (x, self.pitch, nx, dx)):
+        for place, period, cell, step in ((y, 2 * ROW * self.pitch, ny, dy), (x, self.pitch, nx, dx)):
             torch.mul(place, number(1 / period), out=cell).clamp_(-(size // 2) / 2, size // 2 / 2)
             torch.sub(cell, torch.round(cell, out=step), out=step)
         second = torch.abs(dx, out=a).add_(torch.abs(dy, out=b), alpha=3).gt_(number(1.0))
@@ -60,7 +59,7 @@ class _Hexagons(NamedTuple):
         beyond = torch.abs(dy, out=b).sub_(side, alpha=1 / 3).clamp_(min=0)  # Positive at a slanted face.
         depth.sub_(side.add_(beyond, alpha=1.5), alpha=self.pitch)
         torch.add(number(1.0), beyond.sign_(), alpha=-0.5, out=nx).copysign_(dx)
-        torch.copysign(beyond.mul_(number(_ROW)), dy, out=ny)
+        torch.copysign(beyond.mul_(number(ROW)), dy, out=ny)
 
 
 def _hexagons(mirror: Values) -> _Hexagons:
@@ -181,9 +180,8 @@ def plain_layout(v: Values) -> Layout | None:
         for kind in (Circle, Rectangle, Strip, Spider)
     )
     segmented = type(mirror.owner) is HexagonalSegments and mirror.is_exact(True)
-    if not (segmented or type(mirror.owner) is Circle) or len(discs + boxes + strips + spiders) < len(
-        obstacles
-    ):
+    plain = discs + boxes + strips + spiders
+    if not (segmented or type(mirror.owner) is Circle) or len(plain) < len(obstacles):
         return None
     origin = _centre(mirror)
     axis = next(map(_heading, [mirror] if segmented else strips + spiders), 1 + 0j)

@@ -272,8 +272,8 @@ def _part(values: Tensor, start: int, size: int) -> Tensor:
     return values if values.shape[-1] == 1 else values.narrow(-1, start, size)
 
 
-def _recording(v: Values, *tensors: Tensor | None) -> bool:
+def _recording(v: Values, *tensors: Tensor) -> bool:
     """Whether a derivative may be asked of any parameter, or of one of the `tensors`."""
     if modes.transforming() or v.any_varies():
         return True
-    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+    return torch.is_grad_enabled() and any(t.requires_grad for t in tensors)

@@ -97,9 +97,7 @@ class QuickTracer:
         # Two terms of the arctangent's series are exact for all but the few photons that graze an edge.
         grazing = torch.from_numpy(np.flatnonzero(ratio.numpy() > torch.finfo(y.dtype).eps ** 0.25))
         steep = ratio[grazing].atan_()
-        size = ratio.addcmul_(torch.mul(ratio, ratio, out=b), ratio, value=-1 / 3).index_copy_(
-            0, grazing, steep
-        )
-        size.mul_(draw)
+        size = ratio.addcmul_(torch.mul(ratio, ratio, out=b), ratio, value=-1 / 3)
+        size.index_copy_(0, grazing, steep).mul_(draw)
         ky = torch.mul(ny, cos, out=b).addcmul_(nx, sin).mul_(size)
         return ky, nx.mul_(cos).addcmul_(ny, sin, value=-1).mul_(size), weight
