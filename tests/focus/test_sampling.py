@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from tests.watching import between, gap, set_ups, watched
 from torchoptics import Grid
 from torchoptics.focus import Astigmatic, DoubleHelix, Emitters, FocusPSF, FreeDipole, GibsonLanni, Vortex
+from torchoptics.instruments import Microscope
 from torchoptics.pupils import Pupil
 
 
@@ -56,3 +57,10 @@ def test_the_window_and_pixels_of_emitters(rng):
     finer = Grid([2 * n for n in grid.shape], step, [(n % 2 - 0.5) * step for n in grid.shape])
     right = Emitters(FocusPSF(finer, **options, polarization=FreeDipole()), positions, window=200)()
     assert warned or gap(ours, 4 * torch.nn.functional.avg_pool2d(right[None], 2)[0]) < 1e-2
+
+
+def test_a_pupil_that_a_microscope_has_sampled_gives_the_same_focus():
+    grid, shared, own = Grid(16, 1e-7), Pupil({6: 50e-9}), Pupil({6: 50e-9})
+    Microscope(grid, 600e-9, 0.5, pupil=shared, pupil_samples=96).psf()
+    first, second = (FocusPSF(grid, 600e-9, 0.5, pupil=pupil, pupil_samples=96)() for pupil in (shared, own))
+    assert torch.equal(first, second)

@@ -3,19 +3,17 @@
 import functools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..core import modes
 from ..core.bessel import bessel_table
 from ..core.quadrature import gauss_nodes
-from ..functional.numeric import EDGE_REACH, centred, phasor
+from ..functional.numeric import EDGE_REACH, phasor
 from ..functional.zoom import Axis, Zoom, plan_zoom
 from ..limits import check_array
-from ..pupils.disc import Disc
+from ..pupils.disc import Disc, Lattice
 from .known import largest
 from .objective import System
 from .radial import PANEL, PANEL_PHASE, PROFILE_STEP, FocalPoints, plan_radii, real_product
@@ -29,16 +27,12 @@ _CELL_VARIANCE = (1 + (2 * EDGE_REACH - 1) ** 2) / 12  # Of the average that a p
 _MOST_KEPT = 2**21  # Samples of each channel's band-limited pupils.
 
 
-@dataclass(frozen=True)
-class _RimlessLattice:
-    """Stands in for a pupil's `Lattice`, with a disc that runs on past the rim."""
+class _RimlessLattice(Lattice):
+    """A lattice with a margin, over which its disc runs on past the rim."""
 
-    length: int
-    cell: tuple[float, float]
-
-    def points(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        axis = centred(self.length, device) * self.cell[0]
-        return axis.unsqueeze(-1), axis.unsqueeze(0)
+    @property
+    def length(self) -> int:
+        return 2 * (self.samples // 2 + _MARGIN) + 1
 
     def disc(self, device: torch.device) -> Disc:
         (y, x), room = self.points(device), 3 * self.cell[0]
@@ -64,19 +58,19 @@ class Cartesian(Route):
         needed = (self.lateral + largest(system.bandwidth.guess) * spread) / (math.pi * _PASSED)
         wanted = 16 * math.ceil(max(needed + 8, fewest) / 16)
         across = self._choose(samples, wanted, max(0.8 * needed, 24))
-        self._cell, self._size = 2 / across, 2 * (across // 2 + _MARGIN) + 1
+        lattice = _RimlessLattice(across)
+        self._cell, self._size = lattice.cell[0], lattice.length
         self._samples = math.prod(max(self._size, axis.length) for axis in points.axes)
-        planes = np.broadcast_shapes(*(stratum.thickness.guess.shape for stratum in system.strata))
-        check_array("The Cartesian pupil", (*planes[:-1], self._size, self._size), FIX)
+        check_array("The Cartesian pupil", (*system.planes[:-1], self._size, self._size), FIX)
 
         self._stop = (0.5 + 3.7 * _TAPER) * math.pi * across
-        self._extent = self._cell * (self._size // 2)
-        self._nodes = PANEL * math.ceil(self._stop * (1 + self._extent) / PANEL_PHASE + 0.25)
+        extent = self._cell * (self._size // 2)
+        self._nodes = PANEL * math.ceil(self._stop * (1 + extent) / PANEL_PHASE + 0.25)
         top = self._sample_rings(ring_count(system, self._stop), False, self._nodes)
-        lattice = Axis(self._size, self._cell)
-        steps = math.ceil(self._extent * self._stop / (3 * PROFILE_STEP))  # Little is left near the stop.
+        axis = Axis(self._size, self._cell)
+        steps = math.ceil(extent * self._stop / (3 * PROFILE_STEP))  # Little is left near the stop.
         self._plan_radii = functools.partial(
-            plan_radii, system.v, FocalPoints((lattice, lattice), self._extent), steps, top, self._extent
+            plan_radii, system.v, FocalPoints((axis, axis), extent), steps, top, extent
         )
         self._radii = self._plan_radii()
         radii, self._back = system.v.owner.cached(
@@ -84,20 +78,16 @@ class Cartesian(Route):
         )
         self._bessel = system.kept(("table", self._ring_nodes, across), lambda _: self._table(top, radii))
         self._absorber: Tensor | None = None
-        self._aberration = self._sample_aberration(_RimlessLattice(self._size, (self._cell,) * 2)).unsqueeze(
-            -3
-        )
-        moved = any(isinstance(axis.centre, Tensor) for axis in points.axes)
-        self._zoom = (
-            self._plan_zoom(system) if moved else system.kept(("zoom", across, points.axes), self._plan_zoom)
-        )
-        self._kept = self._kept_pupils(across, math.prod(planes))
+        self._aberration = self._sample_aberration(lattice).unsqueeze(-3)
+        tag = "zoom", across, points.axes
+        self._zoom = self._plan_zoom(system) if points.moved else system.kept(tag, self._plan_zoom)
+        self._kept = self._kept_pupils(across)
 
-    def _kept_pupils(self, across: int, planes: int) -> Tensor | None:
+    def _kept_pupils(self, across: int) -> Tensor | None:
         """All of `_pupils`, (..., channels, Z, size, size), where calls change nothing but the aberration."""
         system, keys = self.system, [part.key() for stratum in self.system.strata for part in stratum]
         changing = system.pupil is not None and (system.pupil.overrides or system.pupil.any_varies())
-        if not changing or None in keys or planes * self._size**2 > _MOST_KEPT:
+        if not changing or None in keys or math.prod(system.planes) * self._size**2 > _MOST_KEPT:
             return None
         return system.kept(
             ("pupils", across, self._ring_nodes, *keys),
@@ -140,15 +130,15 @@ class Cartesian(Route):
             samples = samples._replace(amplitude=mean)
         if system.pupil.parts("terms"):
             y, x = lattice.points(system.v.device)
-            self._check_steps((samples.path / wavelength).detach() * (2 * math.pi), y * y + x * x <= 1)
+            phase = (samples.path / wavelength).detach() * (2 * math.pi)
+            self._check_steps(phase, y * y + x * x <= 1, lattice.samples)
         return samples.field(wavelength, self.dtype, path)
 
-    def _check_steps(self, phase: Tensor, inside: Tensor) -> None:
+    def _check_steps(self, phase: Tensor, inside: Tensor, across: int) -> None:
         """The slopes of a pupil's terms are not known until they have been sampled."""
         squares = sum((phase - phase.roll(1, dim)) ** 2 * inside for dim in (-2, -1))
         step = modes.read((squares.sum((-2, -1)) / inside.sum()).sqrt().max())  # type: ignore[union-attr]
         if step is not None and step > 1:
-            across = round(2 / self._cell)
             self.system.v.owner.warn(
                 "terms",
                 f"the pupil's terms change the phase by {float(step):.2g} rad RMS between its {across} "

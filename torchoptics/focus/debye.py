@@ -31,12 +31,12 @@ class Spherical(Route):
 
     def _plan(self, turns: int) -> tuple[Radii, tuple[Tensor, ...]]:
         """The interpolation to the points, and the Bessel functions at its samples."""
-        system, axes = self.system, self.points.axes
+        system = self.system
         radii = plan_radii(system.v, self.points, self._steps, turns)
         arguments = system.bandwidth.value[..., None, None] * radii.samples
-        if any(isinstance(axis.centre, Tensor) for axis in axes):
+        if self.points.moved:
             return radii, self._table(self._top, arguments)
-        tag = "table", self._ring_nodes, axes, self._steps
+        tag = "table", self._ring_nodes, self.points.axes, self._steps
         return radii, system.kept(tag, lambda _: self._table(self._top, arguments))
 
     @functools.cached_property

@@ -168,7 +168,9 @@ class FocusPSF(Layer):
         """The checked system, for an emitter moved by `deeper` (..., 1) or else to `position`."""
         if deeper is None and "position" in v:
             deeper = Known.of(v, "position")[..., :1]
-        z = Known.of(v, "z") if v.device.type == "cpu" else Known.kept(v, "z")
+        # A fixed list of planes is copied to an accelerator only once.
+        kept = None if v.device.type == "cpu" else self.cached("z", v, lambda: v["z"].clone(), ["z"])
+        z = Known.of(v, "z", kept)
         system = System(
             v,
             Known.of(v, "wavelength"),

@@ -28,11 +28,6 @@ class Known:
             guess = np.full(value.shape, guess.flat[np.abs(guess).argmax()])
         return Known(value, guess, v.host(name) is not None)
 
-    @staticmethod
-    def kept(v: Values, name: str) -> "Known":
-        """As `of`, but a fixed list is copied to the device only once."""
-        return Known.of(v, name, v.owner.cached(name, v, lambda: v[name].clone(), [name]))
-
     def key(self) -> Hashable | None:
         """The value as part of a cache's key, or None if it is not known to be a constant."""
         if not self.exact or self.value.requires_grad or transforming() or torch.jit.is_tracing():

@@ -95,6 +95,11 @@ class System:
         return [immersion if self.deeper is None else immersion._replace(thickness=self.z + self.deeper)]
 
     @cached_property
+    def planes(self) -> tuple[int, ...]:
+        """The shape (..., Z) of the thicknesses together."""
+        return np.broadcast_shapes(*(stratum.thickness.guess.shape for stratum in self.strata))
+
+    @cached_property
     def edges(self) -> np.ndarray:
         """The nominal radii (..., E), from 0 to 1, between which the pupil is smooth."""
         fixed = self._fixed_edges()
@@ -190,9 +195,8 @@ class System:
         if self.layers is None:
             return wave, None
         depth, sample = (part.value.unsqueeze(-1) for part in self.strata[-1])
-        decay = torch.where(depth < 0, 0.0, depth) * safe_sqrt(
-            square - sample * sample
-        )  # Past the critical angle.
+        # Rays decay past the critical angle.
+        decay = torch.where(depth < 0, 0.0, depth) * safe_sqrt(square - sample * sample)
         return wave, torch.exp(-2 * math.pi * decay / wavelength)
 
     def _channels(self, rho: Tensor, transverse: Tensor, sin: Tensor, cos: Tensor) -> list[Harmonics]:
@@ -222,23 +226,17 @@ def check_in_sample(system: System, what: str) -> None:
             )
 
 
-def zernike_names(v: Values) -> list[tuple[int, str, tuple[object, ...]]]:
-    """For each mode: its Noll index, the parameter that holds it, and its place in that parameter."""
-    indices = v.table()[0]
-    if "coefficients" in v:
-        return [(j, "coefficients", (..., j - 1)) for j in indices]
-    return [(j, f"z{j}", (...,)) for j in indices]
-
-
 def _asymmetric_mode(v: Values) -> str | None:
     """The first mode with m ≠ 0 that is not surely a constant zero."""
-    for index, name, place in zernike_names(v):
-        if zernike_order(index)[1] == 0:
-            continue
+    for name, indices in v.holders().items():
         # Also under no_grad, so that training and evaluation take the same route.
         given, values = v.overrides.get(name, getattr(v.owner, name)), v.host(name)
-        if v.varies(name) or isinstance(given, Learnable) or getattr(given, "requires_grad", False):
-            return f"Zernike mode {index}, which is trainable"
-        if values is None or values[place].any():  # type: ignore[index]
-            return f"Zernike mode {index}"
+        trainable = v.varies(name) or isinstance(given, Learnable) or getattr(given, "requires_grad", False)
+        for place, index in enumerate(indices):
+            if zernike_order(index)[1] == 0:
+                continue
+            if trainable:
+                return f"Zernike mode {index}, which is trainable"
+            if values is None or values.reshape(-1, len(indices))[:, place].any():
+                return f"Zernike mode {index}"
     return None

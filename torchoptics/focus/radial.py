@@ -42,6 +42,11 @@ class FocalPoints(NamedTuple):
         return self.axes[0].length, self.axes[1].length
 
     @property
+    def moved(self) -> bool:
+        """Whether tensors place the points, so that what is made for them cannot be cached."""
+        return any(isinstance(axis.centre, Tensor) for axis in self.axes)
+
+    @property
     def mirrored(self) -> bool:
         """Whether the points are known to be symmetric about index `length // 2`."""
         return all(isinstance(axis.centre, float) and axis.centre == 0 for axis in self.axes)
@@ -107,10 +112,8 @@ def plan_radii(v: Values, points: FocalPoints, steps: int, top: int, extent: flo
     """
 
     def build() -> Radii:
-        y, x = (
-            points.axes[0].positions(v.device).unsqueeze(-1),
-            points.axes[1].positions(v.device).unsqueeze(-2),
-        )
+        rows, columns = (axis.positions(v.device) for axis in points.axes)
+        y, x = rows.unsqueeze(-1), columns.unsqueeze(-2)
         if extent is None:
             step = (y.detach().abs().max().hypot(x.detach().abs().max()) / steps).clamp(min=1e-18)
         else:
@@ -132,9 +135,7 @@ def plan_radii(v: Values, points: FocalPoints, steps: int, top: int, extent: flo
         samples = torch.arange(-_REACH, steps + _REACH + 1, dtype=torch.float64, device=v.device) * step
         return Radii(samples, nearest.long(), weights.unbind(), pixels, points.shape, tuple(turns))
 
-    if any(isinstance(axis.centre, Tensor) for axis in points.axes):
-        return build()
-    return v.owner.cached((points.axes, steps, top, extent), v, build, uses=())
+    return build() if points.moved else v.owner.cached((points.axes, steps, top, extent), v, build, uses=())
 
 
 def _distinct_squares(points: FocalPoints) -> tuple[np.ndarray, np.ndarray]:

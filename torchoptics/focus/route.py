@@ -43,8 +43,7 @@ class Route:
         """Set `rings`, and return the highest harmonic."""
         system, self._ring_nodes, self._with_zernike = self.system, nodes, with_zernike
         count = nodes * (system.edges.shape[-1] - 1)
-        planes = np.broadcast_shapes(*(stratum.thickness.guess.shape for stratum in system.strata))
-        check_array("The sampled pupil", (*planes, max(count, radii)), FIX)
+        check_array("The sampled pupil", (*system.planes, max(count, radii)), FIX)
         check_array("The Bessel table", (*system.bandwidth.guess.shape, count, radii), FIX, itemsize=32)
         self.rings = system.kept(("rings", nodes), lambda lens: lens.rings(nodes))
         return max(abs(m) for channel in self.rings.channels for m, _ in channel)
@@ -52,10 +51,8 @@ class Route:
     @functools.cached_property
     def _waves(self) -> tuple[Tensor, Tensor | None]:
         """The weighted wave (..., Z, n) on each ring, and the part of its size that is decay."""
-        (wave, fading), size = (
-            self.system.wave(self.rings.rho, self._with_zernike),
-            self.rings.size.unsqueeze(-2),
-        )
+        wave, fading = self.system.wave(self.rings.rho, self._with_zernike)
+        size = self.rings.size.unsqueeze(-2)
         return wave * (size if fading is None else size * fading.to(self.dtype)), fading
 
     def _table(self, top: int, arguments: Tensor) -> tuple[Tensor, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.values import Values
 from ..pupils.indices import rms_factor, zernike_order
 from .known import Known, largest
-from .objective import System, zernike_names
+from .objective import System
 from .radial import PANEL, PANEL_PHASE
 
 # Nodes that are added when a thickness cannot be read: enough for some tens of micrometres of defocus.
@@ -32,12 +32,11 @@ def defocus_spread(system: System) -> float:
 
 def _zernike_slope(v: Values) -> float:
     """The modes' steepest slopes, which are at the rim, added in squares and with a margin."""
-    slopes, known = [], dict[str, Known]()
-    for index, name, place in zernike_names(v):
-        n, m = zernike_order(index)
-        if name not in known:
-            known[name] = Known.of(v, name)
-        slopes.append(largest(known[name].guess[place]) * rms_factor(n, m) * (n * (n + 2) - m * m) / 2)  # type: ignore[index]
+    slopes = []
+    for name, indices in v.holders().items():
+        columns = Known.of(v, name).guess.reshape(-1, len(indices)).T
+        for (n, m), column in zip(map(zernike_order, indices), columns, strict=True):
+            slopes.append(largest(column) * rms_factor(n, m) * (n * (n + 2) - m * m) / 2)
     return min(sum(slopes), 1.5 * math.hypot(*slopes))
 
 

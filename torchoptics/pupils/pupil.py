@@ -173,7 +173,8 @@ class Pupil(Component):
             basis = zernike_stack(indices, disc.y, disc.x).to(v.dtype) if stacked else None
             return lattice.points(v.device), disc._replace(coverage=disc.coverage.to(v.dtype)), basis
 
-        points, disc, basis = self.cached((lattice, tuple(indices)), v, geometry, ())
+        tag = type(lattice).__name__, lattice, tuple(indices)  # Lattices of two kinds may be equal tuples.
+        points, disc, basis = self.cached(tag, v, geometry, ())
         if coefficients is None:
             path = disc.coverage.new_zeros(())
         elif basis is None:

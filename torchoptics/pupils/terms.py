@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -95,6 +95,12 @@ class ZernikeSeries(Component):
         return (held() if callable(held) else held)[..., count("A Noll index", index) - 1]
 
     __iter__ = None
+
+    def holders(self, v: Values) -> dict[str, Sequence[int]]:
+        """The name of each parameter, and the Noll indices whose coefficients it holds."""
+        if self._indices is None:
+            return {"coefficients": range(1, v.shape("coefficients")[-1] + 1)}
+        return {f"z{j}": [j] for j in self._indices}
 
     def slope(self, v: Values) -> float:
         if self._indices is None:
