@@ -48,18 +48,14 @@ def polarize(field: Tensor, polarization: str | Sequence[complex] | Tensor) -> T
     [1.0, -1.0, 0.0, 0.0]
     """
     field = as_field(field)
-    vector: Any = polarization
     if isinstance(polarization, str):
-        vector = _STATES[choice("polarization", polarization, _STATES)]
-    elif not isinstance(vector, Tensor):
+        return torch.stack([field * x for x in _STATES[choice("polarization", polarization, _STATES)]], -3)
+    vector = polarization
+    if not isinstance(vector, Tensor):
         vector = torch.tensor(vector, dtype=field.dtype)
-    if isinstance(vector, Tensor) and vector.shape[-1:] != (2,):
+    if vector.shape[-1:] != (2,):
         raise ValueError(f"polarization must be a name or a Jones vector (Ex, Ey), got {polarization!r}.")
-    if isinstance(vector, Tensor):
-        return field.unsqueeze(-3) * vector.to(field, non_blocking=not field.is_cpu).unsqueeze(-1).unsqueeze(
-            -1
-        )
-    return torch.stack([field * part for part in vector], -3)
+    return field.unsqueeze(-3) * vector.to(field, non_blocking=not field.is_cpu).unsqueeze(-1).unsqueeze(-1)
 
 
 def stokes(field: Tensor) -> Tensor:

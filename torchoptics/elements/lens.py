@@ -47,10 +47,8 @@ class ThinLens(ThinElement):
             raise ValueError("focal_length=0 is impossible. A lens without power has focal_length=math.inf.")
 
     def transmit(self, v: Values) -> Tensor:
-        wavelength, focal_length = (
-            v.nominal("wavelength") / v.nominal("medium_index"),
-            v.nominal("focal_length"),
-        )
+        wavelength = v.nominal("wavelength") / v.nominal("medium_index")
+        focal_length = v.nominal("focal_length")
         for axis in self._live_axes():
             least = 2 * self._farthest(v, axis) * self.grid.spacing[axis] / wavelength
             if (abs(focal_length) < least * (1 - 1e-9)).any():

@@ -52,10 +52,8 @@ class Source(Planar):
 
     def _check_sampling(self, v: Values, wavelength: np.ndarray) -> None:
         for axis in self._live_axes():
-            frequency, step = (
-                float(self._highest_frequency(v, wavelength, axis).max()),
-                self.grid.spacing[axis],
-            )
+            frequency = float(self._highest_frequency(v, wavelength, axis).max())
+            step = self.grid.spacing[axis]
             if 2 * frequency * step > self._finest:
                 self.warn(
                     "spacing",
@@ -159,8 +157,7 @@ class SphericalWave(Source):
         (y, x), distance = self._about_centre(v), v.plane("distance")
         path = (distance**2 + y * y + x * x).sqrt()
         size = (distance.abs() / path) ** (len(self._live_axes()) / 2)
-        detour = (
-            distance.sign() * (y * y + x * x) / (path + distance.abs())
-        )  # Keeps its precision at any distance.
+        # This form keeps its precision at any distance.
+        detour = distance.sign() * (y * y + x * x) / (path + distance.abs())
         cycles = detour / wavelength + (distance / wavelength).detach().frac()
         return phasor(cycles, v.dtype) * size.to(v.dtype)

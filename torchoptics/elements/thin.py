@@ -37,22 +37,15 @@ class Planar(Layer):
 
     def _about_centre(self, v: Values) -> tuple[Tensor, Tensor]:
         """Coordinates (..., H, 1) and (..., 1, W) from `centre`; zero along an axis of one sample."""
-        centre = v["centre"].unsqueeze(-2).unsqueeze(-2).unbind(-1)
-        y, x = (
-            (position - middle) * (n > 1)
-            for position, middle, n in zip(
-                self.grid.coordinates(v.device), centre, self.grid.shape, strict=True
-            )
-        )
-        return y, x
+        cy, cx = v["centre"].unsqueeze(-2).unsqueeze(-2).unbind(-1)
+        (y, x), (rows, columns) = self.grid.coordinates(v.device), self.grid.shape
+        return (y - cy) * (rows > 1), (x - cx) * (columns > 1)
 
     def _farthest(self, v: Values, axis: int) -> Any:
         """The largest distance from `centre` to a sample along an axis."""
         samples, step = self.grid.shape[axis], self.grid.spacing[axis]
-        first = self.grid.offset[axis] - samples // 2 * step
-        return (
-            abs(v.nominal("centre")[..., axis] - first - (samples - 1) * step / 2) + (samples - 1) * step / 2
-        )
+        first, half = self.grid.offset[axis] - samples // 2 * step, (samples - 1) * step / 2
+        return abs(v.nominal("centre")[..., axis] - first - half) + half
 
 
 class ThinElement(Planar):
