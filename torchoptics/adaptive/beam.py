@@ -1,6 +1,5 @@
 """What the parts of an adaptive system share."""
 
-from numbers import Integral
 from typing import Any
 
 from torch import Tensor
@@ -27,7 +26,7 @@ def beam_diameter(grid: Grid, diameter: float | None) -> float:
 
 def counts(name: str, value: Any, at_least: int = 1) -> tuple[int, int]:
     """Read a whole number, or a (y, x) pair of them."""
-    rows, columns = (value, value) if isinstance(value, Integral) else pair(name, value)
+    rows, columns = pair(name, value)
     return count(name, rows, at_least), count(name, columns, at_least)
 
 

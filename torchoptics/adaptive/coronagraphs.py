@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.component import Layer, PartOf
+from ..core.component import PartOf
 from ..core.grid import Grid
 from ..core.inputs import as_field
 from ..core.quadrature import gauss_nodes
 from ..core.quantity import POSITIVE, Quantity, Value, count, number
 from ..core.values import Values
+from ..elements.thin import Planar
 from ..functional.imaging import plan_convolution
 from ..functional.numeric import abs2, centred, on_device, phasor
 from ..functional.slices import Gap
@@ -28,20 +29,14 @@ _FEWEST = 24  # Samples across a pupil, for their pattern to leak less than 1e-5
 _SPOT = Quantity(above=0, hint="It is a radius in units of λ/D, such as 3.")
 
 
-class Coronagraph(Layer):
+class Coronagraph(Planar):
     """`stop · F⁻¹{F{u} · mask}`, with the focal plane integrated at Gauss nodes, so that nothing wraps."""
 
     def __init__(self, grid: Grid, stop: Aperture | None, diameter: float | None) -> None:
-        super().__init__()
-        self.grid = plane_grid(grid)
+        super().__init__(plane_grid(grid))
         self.diameter = beam_diameter(grid, diameter)
         stop = Circle(0.45 * self.diameter) if stop is None else stop
         self.declare_part("stop", stop, PartOf("stop", Aperture))
-
-    @property
-    def output_grid(self) -> Grid:
-        """The sampling of the result, which is `grid`."""
-        return self.grid
 
     def forward(self, field: Tensor, **overrides: Any) -> Tensor:
         """The field (..., H, W) behind the stop, from that in the entrance pupil, aperture included."""

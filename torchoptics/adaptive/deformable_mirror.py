@@ -119,12 +119,11 @@ class DeformableMirror(Layer, PupilTerm):
                 f"commands has {given} values in its last dimension, but the mirror takes {self.size}. "
                 "Flatten rows and columns of actuators into one list."
             )
-        if "influence" in v and (self.actuators or self.modes):
+        if "influence" not in v:
+            return
+        if self.actuators or self.modes:
             raise ValueError("influence cannot be added to a mirror of actuators or modes. Build another.")
-        if "influence" in v and (shape := v.shape("influence"))[-3:] != (
-            self.size,
-            *self.output_grid.shape,
-        ):
+        if (shape := v.shape("influence"))[-3:] != (self.size, *self.output_grid.shape):
             raise ValueError(f"influence has shape {shape}, but must be (K, H, W) on {self.output_grid}.")
 
     def path(self, v: Values, y: Tensor, x: Tensor) -> Tensor:
