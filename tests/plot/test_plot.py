@@ -56,3 +56,5 @@ def test_mistakes_are_named():
         plot.image(torch.ones(4, 4) * 1j, Grid(4, 1.0))
     with pytest.raises(TypeError, match=r"plot\.image"):
         plot.psf(torch.ones(4, 4))
+    with pytest.raises(TypeError, match=r"plot\.image"):
+        plot.psf(torch.ones(4, 4), Grid(4, 1.0))

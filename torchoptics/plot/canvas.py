@@ -14,6 +14,7 @@ from ..core.quantity import choice
 Axes = Any
 """A Matplotlib `Axes`."""
 
+# Each runs from its smallest unit to its largest.
 _LENGTHS = {"nm": units.nm, "µm": units.um, "mm": units.mm, "m": 1.0}
 _ANGLES = {"mas": 1e-3 * units.arcsec, "arcsec": units.arcsec, "deg": units.deg}
 UNITS = _LENGTHS | _ANGLES | {"um": units.um, "rad": 1.0, "pupil radii": 1.0}
@@ -23,10 +24,8 @@ def unit_for(span: float, unit: str | None = None, angular: bool = False) -> tup
     """The unit asked for, or the largest in which `span` is still 2 or more; and its size in SI."""
     if unit is None:
         options = _ANGLES if angular else _LENGTHS
-        unit = max(
-            (name for name in options if span >= 2 * options[name]), key=options.__getitem__, default=None
-        )
-        unit = unit or next(iter(options))
+        fitting = [name for name, size in options.items() if span >= 2 * size]
+        unit = fitting[-1] if fitting else next(iter(options))
     return unit, UNITS[choice("unit", unit, UNITS)]
 
 

@@ -14,23 +14,18 @@ from .canvas import Axes, new_axes, unit_for
 from .tensors import field, image
 
 
-def _instrument(value: Any) -> Instrument:
-    if not isinstance(value, Instrument):
+def _optics(instrument: Instrument, options: dict[str, Any]) -> Optics:
+    if not isinstance(instrument, Instrument):
         raise TypeError(
-            f"Expected an instrument such as a Microscope, got {type(value).__name__}. "
+            f"Expected an instrument such as a Microscope, got {type(instrument).__name__}. "
             "Draw a tensor with plot.image or plot.field."
         )
-    return value
-
-
-def _optics(instrument: Instrument, options: dict[str, Any]) -> Optics:
     given = {name: value for name, value in options.items() if name not in ("position", "generator", "draw")}
     return instrument.optics(instrument.resolve(given))
 
 
-def _resolved(instrument: Instrument, options: dict[str, Any], widths: float) -> Grid:
+def _resolved(optics: Optics, widths: float) -> Grid:
     """A grid that samples the PSF finely, over the blur and `widths` times `λ/NA`."""
-    optics = _optics(instrument, options)
     lowest, highest = optics.cutoffs
     extent = widths / lowest + max(3, widths / 8) * optics.blur
     samples = min(2 * math.ceil(4 * extent * highest), 512) + 1
@@ -40,10 +35,9 @@ def _resolved(instrument: Instrument, options: dict[str, Any], widths: float) ->
 @torch.no_grad()
 def pupil(instrument: Instrument, *, axes: Sequence[Axes] | None = None, **options: Any) -> Any:
     """Draw the pupil's amplitude and phase, less its mean phase, on two `axes`, and return the figure."""
-    samples = 257
-    values = _instrument(instrument).pupil_function(samples, **options)
+    optics, samples = _optics(instrument, options), 257
+    values = instrument.pupil_function(samples, **options)
     values = values * torch.exp(-1j * values.sum((-2, -1), keepdim=True).angle())
-    optics = _optics(instrument, options)
     if "aperture" not in instrument.declared.slots:  # A microscope's pupil has a size only in angle.
         return field(values, Grid(samples, 2 / samples), axes=axes, unit="pupil radii")
     radius = float(optics.radius.max())
@@ -60,7 +54,8 @@ def psf(
     **options: Any,
 ) -> Any:
     """Draw the PSF over its peak, by default finely sampled and on a logarithmic scale; return the figure."""
-    grid = _resolved(_instrument(instrument), options, 8) if grid is None else grid
+    optics = _optics(instrument, options)
+    grid = _resolved(optics, 8) if grid is None else grid
     values = instrument.psf(grid, **options)
     unit = unit_for(max(grid.extent), None, isinstance(instrument, Telescope))[0]
     return image(
@@ -77,9 +72,9 @@ def psf(
 @torch.no_grad()
 def mtf(instrument: Instrument, *, axes: Axes | None = None, **options: Any) -> Any:
     """Draw the incoherent MTF along x and y, and mark the pixels' Nyquist limit; return the figure."""
-    fine = _resolved(_instrument(instrument), options, 48)
-    curves = instrument.mtf(fine, **options).reshape(-1, *fine.shape).cpu()
     optics = _optics(instrument, options)
+    fine = _resolved(optics, 48)
+    curves = instrument.mtf(fine, **options).reshape(-1, *fine.shape).cpu()
     middle = fine.shape[0] // 2
     seen = torch.maximum(curves[:, middle, middle:], curves[:, middle:, middle]).amax(0) > 1e-3
     highest = min(2.1 * optics.cutoffs[1], 1.25 * (int(seen.nonzero().max()) + 1) / fine.extent[1])
