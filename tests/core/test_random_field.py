@@ -69,7 +69,7 @@ def test_single_precision_survives_an_infinite_variance():
 
 
 @pytest.mark.parametrize("piston", [True, False])
-def test_shifts_offsets_and_slopes_belong_to_one_field(piston):
+def test_shifts_offsets_and_points_belong_to_one_field(piston):
     plan = RandomField(Grid((10, 13), (1.0, 0.5)), piston=piston)
     spectrum, noise = plan.spectrum(slanted(2.0)[0], dtype=torch.float64), plan.noise((2,), seeded())
 
@@ -81,8 +81,6 @@ def test_shifts_offsets_and_slopes_belong_to_one_field(piston):
     assert_close(moved.field(spectrum, noise), at(0.3, -0.2))
     y, x = (c.flatten() for c in moved.grid.coordinates())
     assert_close(plan.at(spectrum, noise, y, x), at(0.3, -0.2))
-    differences = (at(1e-5, 0) - at(-1e-5, 0)) / 2e-5, (at(0, 1e-5) - at(0, -1e-5)) / 2e-5
-    assert_close(plan.slopes(spectrum, noise), differences)
 
 
 def test_a_batched_band_has_finite_right_gradients():

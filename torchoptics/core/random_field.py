@@ -43,19 +43,24 @@ def _waves_less_one(position: Tensor, frequency: Tensor, dtype: torch.dtype) -> 
     return torch.complex((-2 * half.sin() ** 2).to(dtype), (2 * half).sin().to(dtype))
 
 
+class _Waves(NamedTuple):
+    """The RMS (..., M, N) of plane waves, and their float64 frequencies (M,) and (N,)."""
+
+    rms: Tensor
+    fy: Tensor
+    fx: Tensor
+
+
 class Spectrum(NamedTuple):
     """A PSD as sampled by `RandomField.spectrum`. It is fit for the kernel cache.
 
     Attributes:
         lattice: The RMS of each wave of the half lattice that `rfft2` gives, (..., M, N // 2 + 1).
-        nodes: The RMS of each wave on the Gauss nodes, or None without the split.
-        node_y, node_x: The frequencies of those nodes, in float64.
+        nodes: The waves on the Gauss nodes, or None without the split.
     """
 
     lattice: Tensor
-    nodes: Tensor | None = None
-    node_y: Tensor | None = None
-    node_x: Tensor | None = None
+    nodes: _Waves | None = None
 
 
 class RandomField:
@@ -70,7 +75,6 @@ class RandomField:
             The nearest aliases are exact, and the rest is taken as white. False leaves that power out.
         piston: False removes a constant from each field, as a PSD of infinite variance needs: the value on
             the axis of the split-off part or, without the split, the wave of frequency zero.
-        margin: The longest `shift` along (y, x) for which the statistics must hold.
 
     >>> plan = RandomField(Grid(32, 0.1))
     >>> spectrum = plan.spectrum(lambda fy, fx: torch.exp(-math.pi * (fy**2 + fx**2)))
@@ -86,18 +90,16 @@ class RandomField:
         split: bool = True,
         fold: bool = False,
         piston: bool = True,
-        margin: tuple[float, float] = (0.0, 0.0),
     ) -> None:
         self.grid, self.split, self.fold, self.piston = as_grid(grid), split, fold, piston
-        spans = [width + 2 * extra for width, extra in zip(grid.extent, margin, strict=True)]
         least = _SMALLEST * max(grid.spacing) if split else 0.0
         sizes = [
-            math.ceil(max(span * padding, least) / step - 1e-9)
-            for span, step in zip(spans, grid.spacing, strict=True)
+            math.ceil(max(width * padding, least) / step - 1e-9)
+            for width, step in zip(grid.extent, grid.spacing, strict=True)
         ]
         self.lattice = Grid(sizes if padding == 1 else [fast_length(n) for n in sizes], grid.spacing)
         self.cutoff = _CUTOFF / min(self.lattice.extent)
-        rows, columns = (16 + math.ceil(3 * _REACH * self.cutoff * span) if split else 0 for span in spans)
+        rows, columns = (16 + math.ceil(3 * _REACH * self.cutoff * w) if split else 0 for w in grid.extent)
         self._shapes = (self.lattice.shape[0], self.lattice.shape[1] // 2 + 1), (rows, 2 * columns)
         self.size = 2 * sum(map(math.prod, self._shapes))
         """The count of normal numbers behind one field."""
@@ -131,7 +133,7 @@ class RandomField:
         fx, dfx = torch.cat([fx, -fx]), torch.cat([dfx, dfx])
         y, x = fy.unsqueeze(1), fx.unsqueeze(0)
         power = psd(y, x) * (2 * low_share(y, x, self.cutoff) * dfy.unsqueeze(1) * dfx)
-        return Spectrum(lattice, safe_sqrt(power).to(dtype), fy, fx)
+        return Spectrum(lattice, _Waves(safe_sqrt(power).to(dtype), fy, fx))
 
     def field(self, spectrum: Spectrum, noise: Tensor, shift: Shift | None = None) -> Tensor:
         """Colour `noise` (..., size) into fields (..., H, W).
@@ -139,7 +141,39 @@ class RandomField:
         `shift` is a float64 (y, x) that is added to the grid's coordinates, and need not be whole samples.
         Its leading dimensions, the spectrum's and the noise's broadcast.
         """
-        return self._synthesise(spectrum, noise, shift, None)
+        self._check_noise(noise)
+        shared = broadcast(spectrum.lattice.shape[:-2], *(s.shape for s in shift or ()))
+        batch = broadcast(noise.shape[:-1], shared)
+        self._check_batch(batch)
+        if 0 in batch:
+            return spectrum.lattice.new_empty(batch + self.grid.shape)
+        gain, (height, width) = self._gain(spectrum.lattice, shift), self.grid.shape
+
+        def from_lattice(noise: Tensor) -> Tensor:
+            waves = self._white(noise, 0, spectrum.lattice) * gain
+            rows = torch.fft.ifft(waves, dim=-2, norm="forward").narrow(-2, 0, height)
+            return torch.fft.irfft(rows, self.lattice.shape[1], norm="forward").narrow(-1, 0, width)
+
+        whole = tracing.traced(noise, gain) or not gain.is_cpu or noise.ndim - 1 <= len(shared)
+        step = (
+            0 if whole else max(1, _PIECE_BYTES // (math.prod(batch[1:]) * self.size * gain.element_size()))
+        )
+        if spectrum.nodes is None:
+            if whole:
+                return from_lattice(noise).contiguous()
+            return torch.cat([from_lattice(piece) for piece in noise.split(step)])
+        # The waves on the nodes are so long that a few samples of them tell the rest.
+        (y, along_y), (x, along_x) = (self._coarse(axis, gain.device) for axis in (0, 1))
+        if shift is not None:
+            y, x = y + shift[0].unsqueeze(-1), x + shift[1].unsqueeze(-1)
+        rows = self._from_nodes(spectrum.nodes, noise, y, x)
+        rows, along_y = rows @ along_x.to(rows.dtype).T, along_y.to(rows.dtype)
+        if whole or rows.requires_grad or gain.requires_grad or rows.ndim != 3:
+            return along_y @ rows + from_lattice(noise)
+        fields = random.large_empty(batch + self.grid.shape, rows.dtype)
+        for piece, low, target in zip(noise.split(step), rows.split(step), fields.split(step), strict=True):
+            torch.baddbmm(from_lattice(piece), along_y.expand(len(low), -1, -1), low, out=target)
+        return fields
 
     def at(self, spectrum: Spectrum, noise: Tensor, y: Tensor, x: Tensor) -> Tensor:
         """The same fields (..., P, Q) at any float64 rows `y` (..., P) and columns `x` (..., Q)."""
@@ -150,31 +184,25 @@ class RandomField:
                 (y, x), self.grid.spacing, self.grid.shape, self.frequencies(y.device), strict=True
             )
         )
-        field = (rows @ (self._white(spectrum, noise, 0) * spectrum.lattice) @ columns.mT).real
-        return field if spectrum.nodes is None else field + self._from_nodes(spectrum, noise, y, x, None)
-
-    def slopes(self, spectrum: Spectrum, noise: Tensor, shift: Shift | None = None) -> tuple[Tensor, Tensor]:
-        """The exact derivatives of `field` along y and x. Folded power counts at its alias's frequency."""
-        return self._synthesise(spectrum, noise, shift, 0), self._synthesise(spectrum, noise, shift, 1)
+        field = (rows @ (self._white(noise, 0, spectrum.lattice) * spectrum.lattice) @ columns.mT).real
+        return field if spectrum.nodes is None else field + self._from_nodes(spectrum.nodes, noise, y, x)
 
     def variance(self, spectrum: Spectrum) -> Tensor:
         """The power (...) of all the waves: the exact variance of a field that keeps its piston."""
-        return torch.stack([power.sum((-2, -1)) for power, _, _ in self._waves(spectrum)]).sum(0)
+        return torch.stack([power.sum((-2, -1)) for power, _, _ in self._powers(spectrum)]).sum(0)
 
     def structure(self, spectrum: Spectrum, dy: Tensor, dx: Tensor) -> Tensor:
         """The exact mean squared difference (..., K) of the fields at the K float64 separations (dy, dx)."""
         total = []
-        for power, fy, fx in self._waves(spectrum):
+        for power, fy, fx in self._powers(spectrum):
             along_y, along_x = _waves_less_one(dy, fy, torch.float64), _waves_less_one(dx, fx, torch.float64)
             mixed = (along_y @ power.to(along_y.dtype)) * (1 + along_x)
             total.append(-2 * (mixed + power.sum(-2, keepdim=True) * along_x).real.sum(-1))
         return torch.stack(total).sum(0)
 
-    def _waves(self, spectrum: Spectrum) -> list[tuple[Tensor, Tensor, Tensor]]:
-        waves = [(spectrum.lattice.double() ** 2, *self.frequencies(spectrum.lattice.device))]
-        if spectrum.nodes is not None and spectrum.node_y is not None and spectrum.node_x is not None:
-            waves.append((spectrum.nodes.double() ** 2, spectrum.node_y, spectrum.node_x))
-        return waves
+    def _powers(self, spectrum: Spectrum) -> list[tuple[Tensor, Tensor, Tensor]]:
+        lattice = _Waves(spectrum.lattice, *self.frequencies(spectrum.lattice.device))
+        return [(rms.double() ** 2, fy, fx) for rms, fy, fx in filter(None, (lattice, spectrum.nodes))]
 
     def frequencies(self, device: torch.device) -> tuple[Tensor, Tensor]:
         """The frequencies along y and x of the half lattice, in float64."""
@@ -216,51 +244,13 @@ class RandomField:
             got = tuple(noise.shape) if isinstance(noise, Tensor) else type(noise).__name__
             raise ValueError(f"The noise of a draw must be a tensor of shape (..., {self.size}), got {got}.")
 
-    def _white(self, spectrum: Spectrum, noise: Tensor, part: int) -> Tensor:
+    def _white(self, noise: Tensor, part: int, like: Tensor) -> Tensor:
         """The noise as complex amplitudes: part 0 is on the lattice, and part 1 on the nodes."""
         numbers = noise.split([2 * math.prod(shape) for shape in self._shapes], -1)[part]
-        return _as_complex(numbers.to(spectrum.lattice), self._shapes[part])
-
-    def _synthesise(
-        self, spectrum: Spectrum, noise: Tensor, shift: Shift | None, slope: int | None
-    ) -> Tensor:
-        self._check_noise(noise)
-        shared = broadcast(spectrum.lattice.shape[:-2], *(s.shape for s in shift or ()))
-        batch = broadcast(noise.shape[:-1], shared)
-        self._check_batch(batch)
-        if 0 in batch:
-            return spectrum.lattice.new_empty(batch + self.grid.shape)
-        gain = self._gain(spectrum.lattice, shift, slope)
-
-        def from_lattice(noise: Tensor) -> Tensor:
-            white = self._white(spectrum, noise, 0)
-            rows = torch.fft.ifft(white * gain, dim=-2, norm="forward").narrow(-2, 0, self.grid.shape[0])
-            return torch.fft.irfft(rows, self.lattice.shape[1], norm="forward").narrow(
-                -1, 0, self.grid.shape[1]
-            )
-
-        whole = tracing.traced(noise, gain) or not gain.is_cpu or noise.ndim - 1 <= len(shared)
-        step = (
-            0 if whole else max(1, _PIECE_BYTES // (math.prod(batch[1:]) * self.size * gain.element_size()))
-        )
-        if not self.split:
-            return (
-                from_lattice(noise).contiguous()
-                if whole
-                else torch.cat([*map(from_lattice, noise.split(step))])
-            )
-        # The waves on the nodes are so long that a few samples of them tell the rest.
-        (y, along_y), (x, along_x) = (self._coarse(axis, gain.device) for axis in (0, 1))
-        if shift is not None:
-            y, x = y + shift[0].unsqueeze(-1), x + shift[1].unsqueeze(-1)
-        rows = self._from_nodes(spectrum, noise, y, x, slope)
-        rows, along_y = rows @ along_x.to(rows.dtype).T, along_y.to(rows.dtype)
-        if whole or rows.requires_grad or gain.requires_grad or rows.ndim != 3:
-            return along_y @ rows + from_lattice(noise)
-        fields = random.large_empty(batch + self.grid.shape, rows.dtype)
-        for piece, low, target in zip(noise.split(step), rows.split(step), fields.split(step), strict=True):
-            torch.baddbmm(from_lattice(piece), along_y.expand(len(low), -1, -1), low, out=target)
-        return fields
+        pairs = numbers.to(like).unflatten(-1, (*self._shapes[part], 2))
+        if pairs.stride(-1) != 1 or pairs.storage_offset() % 2 or any(s % 2 for s in pairs.stride()[:-1]):
+            pairs = pairs.clone(memory_format=torch.contiguous_format)
+        return torch.view_as_complex(pairs)
 
     def _coarse(self, axis: int, device: torch.device) -> tuple[Tensor, Tensor]:
         """Chebyshev points along an axis, and the matrix that interpolates from them to the grid."""
@@ -276,36 +266,22 @@ class RandomField:
         series = (wanted.unsqueeze(1) * order).cos() * ((1 + order.sign()) / count)
         return self.grid.offset[axis] + half * nodes.cos(), series @ (order.unsqueeze(1) * nodes).cos()
 
-    def _gain(self, rms: Tensor, shift: Shift | None, slope: int | None) -> Tensor:
+    def _gain(self, rms: Tensor, shift: Shift | None) -> Tensor:
         """The factor on each wave of the lattice."""
         gain = rms / self._copies(rms.device)
-        if shift is not None or slope is not None or any(self.grid.offset):
+        if shift is not None or any(self.grid.offset):
             for axis, frequency in enumerate(self.frequencies(rms.device)):
                 moved = self.grid.offset[axis] + (0.0 if shift is None else shift[axis].unsqueeze(-1))
-                factor = phasor(moved * frequency, rms.dtype)
-                if slope == axis:
-                    factor = factor * (2j * math.pi * frequency.to(rms.dtype))
-                gain = gain * factor.unsqueeze(-1 - axis)
+                gain = gain * phasor(moved * frequency, rms.dtype).unsqueeze(-1 - axis)
         return gain
 
-    def _from_nodes(
-        self, spectrum: Spectrum, noise: Tensor, y: Tensor, x: Tensor, slope: int | None
-    ) -> Tensor:
-        _, rms, fy, fx = (part for part in spectrum if part is not None)
-        waves = self._white(spectrum, noise, 1) * rms
-        if slope is not None:
-            waves = waves * (2j * math.pi * (fx if slope else fy.unsqueeze(1)).to(rms.dtype))
+    def _from_nodes(self, nodes: _Waves, noise: Tensor, y: Tensor, x: Tensor) -> Tensor:
+        rms, fy, fx = nodes
+        waves = self._white(noise, 1, rms) * rms
         # The product of waves 1 + a and 1 + b is a (1 + b) + b + 1. The last term is the piston.
         a, b = _waves_less_one(y, fy, rms.dtype), _waves_less_one(x, fx, rms.dtype).mT
         field = (a @ (waves @ (1 + b)) + waves.sum(-2, keepdim=True) @ b).real
-        return field + waves.real.sum((-2, -1), keepdim=True) if self.piston or slope is not None else field
-
-
-def _as_complex(white: Tensor, shape: tuple[int, int]) -> Tensor:
-    pairs = white.unflatten(-1, (*shape, 2))
-    if pairs.stride(-1) != 1 or pairs.storage_offset() % 2 or any(s % 2 for s in pairs.stride()[:-1]):
-        pairs = pairs.clone(memory_format=torch.contiguous_format)
-    return torch.view_as_complex(pairs)
+        return field + waves.real.sum((-2, -1), keepdim=True) if self.piston else field
 
 
 def _power_outside(psd: PSD, limit_y: float, limit_x: float, device: torch.device) -> Tensor:
