@@ -13,7 +13,7 @@ from ..core.grid import Grid, as_grid
 from ..core.quantity import LENGTH, Value, choice
 from ..core.values import Values
 from ..functional.imaging import plan_convolution
-from ..functional.numeric import abs2, centred, phasor
+from ..functional.numeric import abs2, phasor
 from ..functional.padding import middle
 from ..limits import check_array, warn
 from .lanczos import top_eigenvector
@@ -179,8 +179,7 @@ def _paraxial(v: Values, a: Tensor, b: Tensor, blurred: bool) -> tuple[Operator,
         _warn(
             f"the grid cannot carry the angles between the discs. Use a spacing below {0.5 / widest:.3g} m."
         )
-    dy, dx = (centred(n, v.device) * d for n, d in zip(size, grid.spacing, strict=True))
-    dy, dx, scale = dy.unsqueeze(1), dx.unsqueeze(0), b / zone
+    (dy, dx), scale = Grid(size, grid.spacing).coordinates(v.device), b / zone
     response = _disc_transform(dy * scale, dx * scale) * scale**2 * grid.cell_area
     if blurred:
         structure = (2 * math.pi / v.plane("wavelength")) ** 2 * v.random_medium().converging_structure(

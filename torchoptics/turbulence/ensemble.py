@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ..core.values import Values
-from ..functional.numeric import centred
 from .media import Slab, Sliced
 
 
@@ -34,8 +33,8 @@ class RandomMedium(Sliced):
         return slab.distance.new_zeros(())
 
     def on_lattice(self, v: Values, slab: Slab) -> Tensor:
-        """`_covariance` at whole samples in FFT order, on a period that holds each separation on the grid."""
-        return self._covariance(v, slab, *separations(slab))
+        """`_covariance` on the slab's lattice, in FFT order."""
+        return self._covariance(v, slab, *slab.separations())
 
     def _column(self, v: Values, slab: Slab, dy: Tensor, dx: Tensor) -> Tensor:
         """The covariance (..., P, Q) per slice of a long column: that of slices that act independently."""
@@ -57,19 +56,3 @@ class RandomMedium(Sliced):
         """The variance (..., 1, 1) of the optical path along one ray."""
         each = self._column(v, slab, *[slab.distance.new_zeros((1, 1))] * 2) + self.piston(v, slab)
         return each * (self.gains(v, slab) ** 2).sum(-3)
-
-
-def period(slab: Slab) -> tuple[int, int]:
-    rows, columns = (n if slab.periodic else 2 * n for n in slab.grid.shape)
-    return rows, columns
-
-
-def wrapped(length: int, device: torch.device) -> Tensor:
-    return torch.fft.ifftshift(centred(length, device))
-
-
-def separations(slab: Slab) -> tuple[Tensor, Tensor]:
-    dy, dx = (
-        wrapped(n, slab.distance.device) * d for n, d in zip(period(slab), slab.grid.spacing, strict=True)
-    )
-    return dy.unsqueeze(1), dx.unsqueeze(0)

@@ -10,6 +10,7 @@ from ..core.grid import Grid
 from ..core.quantity import INDEX, WAVELENGTH, Quantity, Value, choice
 from ..core.values import Values
 from ..functional.carrier import with_carrier
+from ..functional.diffraction import defocus_path
 from ..functional.numeric import phasor, smooth_step
 from ..functional.padding import fast_length
 from ..limits import check_array
@@ -72,20 +73,18 @@ def _clear(
     return phasor(cycles.detach(), torch.float64) / (4 * math.pi * reach), cycles
 
 
-def _parabolic_response(
-    lattice: Grid, wavelength: Tensor, a: Tensor, b: Tensor, z: Tensor
-) -> tuple[Tensor, Tensor]:
+def _fresnel(f: Tensor, wavelength: Tensor, distance: Tensor, ray: Tensor) -> Tensor:
+    """One axis of the paraxial transfer function, about a `ray` that lies this far along the axis."""
+    lag = defocus_path(distance / wavelength, (wavelength * f) ** 2, paraxial=True, carrier=False)
+    return phasor(f * ray + lag, torch.float64)
+
+
+def _parabolic_response(lattice: Grid, wavelength: Tensor, a: Tensor, b: Tensor, z: Tensor) -> list[Tensor]:
     """The parabolic form of `_helmholtz_response`: a Fresnel kernel about the ray, along y and x."""
     (za, *start), (zb, *end) = (point.unsqueeze(-1).unsqueeze(-1).unbind(-3) for point in (a, b))
-    before, after = (z - za).abs(), (zb - z).abs()
-    rows, columns = (
-        phasor(
-            (f * (after * p + before * q) - wavelength * before * after * f * f / 2) / (before + after),
-            torch.float64,
-        )
-        for f, p, q in zip(fft_frequencies(lattice, z.device), start, end, strict=True)
-    )
-    return rows, columns
+    share, axes = (z - za) / (zb - za), zip(fft_frequencies(lattice, z.device), start, end, strict=True)
+    distance = (zb - z).abs() * share
+    return [_fresnel(f, wavelength, distance, torch.lerp(p, q, share)) for f, p, q in axes]
 
 
 def _helmholtz_response(lattice: Grid, wavelength: Tensor, a: Tensor, b: Tensor, z: Tensor) -> Tensor:
@@ -184,11 +183,8 @@ class RayPairs:
             response = _helmholtz_response(self.lattice, self.wavelength, a, b, z)
             return (gain * torch.fft.fft2(response, norm="forward")[:, :rows, :columns],)
         along_y, along_x = _parabolic_response(self.lattice, self.wavelength, a, b, z)
-        along_y, along_x = (
-            torch.fft.fft(along_y, dim=1, norm="forward"),
-            torch.fft.fft(along_x, norm="forward"),
-        )
-        return gain * along_y[:, :rows], along_x[..., :columns]
+        along_y = torch.fft.fft(along_y, dim=1, norm="forward")[:, :rows]
+        return gain * along_y, torch.fft.fft(along_x, norm="forward")[..., :columns]
 
     def weights(self, part: slice, j: int) -> Tensor:
         """The factors (pairs, H, W) on the optical paths of slice `j`."""
@@ -208,14 +204,12 @@ class RayPairs:
         """
         lattice, slices = Grid(covariance.shape[-2:], self.grid.spacing), strengths.shape[-1]
         dz, *across = (self.b - self.a)[part].unsqueeze(-1).unbind(-2)
+        axes = [(f.flatten(), d) for f, d in zip(fft_frequencies(lattice, dz.device), across, strict=True)]
         power, total = torch.fft.fft2(covariance, norm="forward"), strengths.new_zeros(())
         for lag in range(1, covariance.shape[-3]):
             share = (self.distance * lag / slices / dz.abs()).clamp(max=1)
-            zone = self.wavelength * dz.abs() * share * (1 - share)
-            rows, columns = (
-                phasor(f.flatten() * (share * step - zone * f.flatten() / 2), torch.float64)
-                for f, step in zip(fft_frequencies(lattice, dz.device), across, strict=True)
-            )
+            distance = dz.abs() * share * (1 - share)
+            rows, columns = (_fresnel(f, self.wavelength, distance, share * d) for f, d in axes)
             mean = ((rows @ power.select(-3, lag)) * columns).sum(-1)
             pairs = (strengths[..., lag:] * strengths[..., :-lag]).sum(-1)
             total = total - (pairs.movedim(0, -1) * mean).movedim(-1, 0)

@@ -34,6 +34,16 @@ class Slab(NamedTuple):
     length: float
     medium_index: float
 
+    @property
+    def lattice(self) -> Grid:
+        """A period that holds each separation on the grid."""
+        return Grid([n if self.periodic else 2 * n for n in self.grid.shape], self.grid.spacing)
+
+    def separations(self) -> tuple[Tensor, Tensor]:
+        """`dy` and `dx` on the `lattice`, in FFT order."""
+        dy, dx = map(torch.fft.ifftshift, self.lattice.coordinates(self.distance.device))
+        return dy, dx
+
 
 class Medium(Component):
     """Slices across the axis. Each acts on light as a thin screen."""
@@ -91,15 +101,8 @@ class Sliced(Medium):
             phase = np.concatenate([phase, np.flip(phase, axis)], axis)
         rows, columns = phase.shape[-2:]
         fy, fx = np.fft.fftfreq(rows, slab.grid.spacing[0]), np.fft.rfftfreq(columns, slab.grid.spacing[1])
-        chirp = (
-            math.pi
-            * slab.wavelength
-            / slab.medium_index
-            * slab.length
-            / slices
-            / 2
-            * (fy[:, None] ** 2 + fx**2)
-        )
+        zone = slab.wavelength / slab.medium_index * slab.length / slices / 2  # λz over half a slice.
+        chirp = math.pi * zone * (fy[:, None] ** 2 + fx**2)
         ripple = 2 * np.fft.irfft2(np.fft.rfft2(phase) * np.sin(chirp).astype(phase.dtype), (rows, columns))
         yield from thick_slices(float((ripple**2).mean((-2, -1)).max()), slices, 2)
 

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from ..core import modes
-from ..core.grid import Grid
 from ..core.quantity import Quantity, Value, choice, count
 from ..core.random_field import RandomField
 from ..core.values import Values
-from ..functional.numeric import safe_sqrt, sinc
+from ..functional.numeric import centred, safe_sqrt, sinc
 from ..limits import check_array
-from .ensemble import RandomMedium, period, separations, wrapped
+from .ensemble import RandomMedium
 from .media import Paths, Problems, Slab
 
 Correlation = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -44,6 +43,7 @@ class RandomVolume(RandomMedium):
         correlation: "gaussian" for `exp(−r²/2l²)`, "exponential" for `exp(−r/l)`, or a function of tensors
             `(dz, dy, dx)` in units of `l`, which is 1 at zero and even in each.
 
+    >>> from torchoptics import Grid
     >>> from torchoptics.turbulence import SplitStep
     >>> cells = SplitStep(Grid(64, 1e-6), 5e-7, 1e-5, RandomVolume(rms=0.01))
     >>> round(float(cells.volume(cells.sample()).std()), 3)
@@ -67,33 +67,29 @@ class RandomVolume(RandomMedium):
         )
 
     def _plan(self, v: Values, slab: Slab) -> RandomField:
-        white = "correlation_length" not in v
-        return RandomField(
-            slab.grid if white else Grid(period(slab), slab.grid.spacing), padding=1, split=False
-        )
+        return RandomField(slab.lattice if "correlation_length" in v else slab.grid, padding=1, split=False)
 
     def noise_shape(self, v: Values, slab: Slab) -> tuple[int, int]:
         return self.slices * (2 if "correlation_length" in v else 1), self._plan(v, slab).size
 
     def gains(self, v: Values, slab: Slab) -> Tensor:
-        return (v.plane("rms") * slab.distance / self.slices).unsqueeze(-1) * v["rms"].new_ones(
-            (self.slices, 1, 1)
-        )
+        gain = (v.plane("rms") * slab.distance / self.slices).unsqueeze(-1)
+        return gain * gain.new_ones((self.slices, 1, 1))
+
+    def _correlation(self, dz: Tensor, dy: Tensor, dx: Tensor) -> Tensor:
+        function = self.correlation if callable(self.correlation) else _CORRELATIONS[self.correlation]
+        return function(*torch.broadcast_tensors(dz, dy, dx))
 
     def _correlated(self, v: Values, slab: Slab, lags: Tensor, dy: Tensor, dx: Tensor) -> Tensor:
         length = v.plane("correlation_length").unsqueeze(-1)
         dz = lags.view(-1, 1, 1) * slab.distance.unsqueeze(-1) / self.slices
-        function = self.correlation if callable(self.correlation) else _CORRELATIONS[self.correlation]
-        return function(
-            *torch.broadcast_tensors(*(d / length for d in (dz, dy.unsqueeze(-3), dx.unsqueeze(-3))))
-        )
+        return self._correlation(dz / length, dy.unsqueeze(-3) / length, dx.unsqueeze(-3) / length)
 
     def _covariance(self, v: Values, slab: Slab, dy: Tensor, dx: Tensor) -> Tensor:
         if "correlation_length" not in v:
             return (sinc(dy / slab.grid.spacing[0]) * sinc(dx / slab.grid.spacing[1])).unsqueeze(-3)
-        return self._correlated(
-            v, slab, torch.arange(self.slices, dtype=torch.float64, device=v.device), dy, dx
-        )
+        lags = torch.arange(self.slices, dtype=torch.float64, device=v.device)
+        return self._correlated(v, slab, lags, dy, dx)
 
     def problems(self, v: Values, slab: Slab, paths: Paths | None) -> Problems:
         if "correlation_length" in v and not modes.faking():
@@ -102,17 +98,16 @@ class RandomVolume(RandomMedium):
 
     def _unresolved(self, length: float, slab: Slab) -> Problems:
         """Cells are point samples, so those larger than the eddies stand for too much of the medium."""
-        function = self.correlation if callable(self.correlation) else _CORRELATIONS[self.correlation]
         lags = torch.arange(2 * self.slices + 1, dtype=torch.float64, device="cpu") / 2
         zero, (dy, dx) = 0 * lags, (lags * step / length for step in slab.grid.spacing)
-        column = function(lags * slab.length / self.slices / length, zero, zero)
+        column = self._correlation(lags * slab.length / self.slices / length, zero, zero)
         if (excess := float(torch.trapezoid(column[::2]) / torch.trapezoid(column, dx=0.5))) > 1.04:
             yield (
                 "slices",
                 f"slices of {slab.length / self.slices:.3g} m scatter at least {excess - 1:.0%} too much for "
                 f"correlation_length={length:g} m. Use {math.ceil(slab.length / length)} slices or more.",
             )
-        if min(function(zero, dy, zero)[2], function(zero, zero, dx)[2]) < 0.3:
+        if min(self._correlation(zero, dy, zero)[2], self._correlation(zero, zero, dx)[2]) < 0.3:
             yield (
                 "spacing",
                 f"samples {max(slab.grid.spacing):g} m apart do not resolve correlation_length={length:g} m. "
@@ -121,15 +116,14 @@ class RandomVolume(RandomMedium):
 
     def _density(self, v: Values, slab: Slab) -> Tensor:
         """The PSD across the axis of each wave along it, from the covariance on a periodic box."""
-        depth = 2 * self.slices
-        check_array("The volume's covariance", (depth, *period(slab)), "Use fewer slices or a smaller grid")
-        covariance = self._correlated(v, slab, wrapped(depth, v.device), *separations(slab))
+        depth, lattice = 2 * self.slices, slab.lattice
+        check_array("The volume's covariance", (depth, *lattice.shape), "Use fewer slices or a smaller grid")
+        lags = torch.fft.ifftshift(centred(depth, v.device))
+        covariance = self._correlated(v, slab, lags, *slab.separations())
         power = torch.fft.rfftn(covariance, dim=(-3, -2, -1)).real
         lost = modes.read(power.clamp(max=0).sum((-3, -2, -1)) / -power.sum((-3, -2, -1)))
         if lost is not None and lost.max() > 0.02:
-            room = min(
-                slab.length, *(n * d / 2 for n, d in zip(period(slab), slab.grid.spacing, strict=True))
-            )
+            room = min(slab.length, min(lattice.extent) / 2)
             self.warn(
                 "correlation",
                 f"the covariance is off by up to {lost.max():.0%}, as it does not die out within the volume. "

@@ -13,16 +13,15 @@ from ..core.draws import Count, aligned, as_batch, ends_in, fresh_batch, wrong_d
 from ..core.grid import Grid, as_grid
 from ..core.inputs import as_field
 from ..core.quantity import WAVELENGTH, Quantity, Value
-from ..core.random_field import RandomField, Spectrum
+from ..core.random_field import RandomField
 from ..core.values import Values
 from ..functional import tracing
 from ..functional.numeric import phasor
 from .flow import frozen_flow
 from .quantities import INNER_SCALE, OUTER_SCALE, R0, checked
-from .von_karman import STRUCTURE, unit_psd
+from .von_karman import SCALES, STRUCTURE, unit_psd, unit_spectrum
 
-_SCALES = ("outer_scale", "inner_scale")
-_STATISTICS = ("r0", *_SCALES)
+_STATISTICS = ("r0", *SCALES)
 _SCATTER = 2.0  # The factor within which a screen's own steps are taken to tell of the layer's r0.
 
 
@@ -162,7 +161,7 @@ class PhaseScreen(Layer):
         films = math.prod(batch)
         seeds = (random.uniform((films, 3), generator, v.device, torch.float64) * 2**24).long()
         shifts = -instants[:, None] * velocity.expand(films, 2)[:, None]
-        outer, inner, r0 = torch.broadcast_tensors(*(v.plane(name) for name in (*_SCALES, "r0")))
+        outer, inner, r0 = torch.broadcast_tensors(*(v.plane(name) for name in (*SCALES, "r0")))
         frames = frozen_flow(self.grid, unit_psd(outer, inner), seeds, shifts, v.dtype)
         frames = frames * (r0 ** (-5 / 6)).unsqueeze(-1).to(v.dtype)
         return frames if batch else frames[0]
@@ -179,11 +178,8 @@ class PhaseScreen(Layer):
         return self.resolve(overrides)
 
     def _colour(self, v: Values, noise: Tensor) -> Tensor:
-        def build() -> Spectrum:
-            return plan.spectrum(unit_psd(v.plane("outer_scale"), v.plane("inner_scale")), v.device, v.dtype)
-
         plan = self._plan()
-        screens = plan.field(self.cached("spectrum", v, build, _SCALES), noise)
+        screens = plan.field(unit_spectrum(v, plan, v.dtype), noise)
         strength = (v.plane("r0") ** (-5 / 6)).to(v.dtype)
         plain = strength.ndim == 2 and not v.any_varies() and not tracing.traced(screens)
         return screens.mul_(strength) if plain else screens * strength  # Fresh memory is slow.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.quantity import Quantity, Value, choice, count
-from ..core.random_field import RandomField, Spectrum
+from ..core.random_field import RandomField
 from ..core.values import Values
 from ..functional.numeric import safe_sqrt
 from .ensemble import RandomMedium
@@ -18,7 +18,7 @@ from .profile import SCINTILLATION, Profile, equivalent_screens
 from .quantities import CN2, INNER_SCALE, OUTER_SCALE
 from .scintillation import scintillation_problem
 from .screen import coarse_spacing
-from .von_karman import FRIED, unit_psd, unit_structure, unit_variance
+from .von_karman import FRIED, unit_spectrum, unit_structure, unit_variance
 
 # Beyond this outer scale in metres, the piston would swamp the detail in single precision.
 _LARGEST_WITH_PISTON = 1e3
@@ -84,23 +84,14 @@ class Turbulence(RandomMedium):
         options.setdefault("positions", places.tolist())
         return cls(float(means.mean()), slices=slices, weights=means / means.mean(), **options)
 
-    def _has_piston(self, v: Values) -> bool:
-        return bool(np.all(v.exact("outer_scale") <= _LARGEST_WITH_PISTON))
-
     def _plan(self, v: Values, slab: Slab) -> RandomField:
         if slab.periodic:
             return RandomField(slab.grid, padding=1, split=False, fold=True, piston=False)
-        return RandomField(slab.grid, fold=True, piston=self._has_piston(v))
+        piston = bool(np.all(v.exact("outer_scale") <= _LARGEST_WITH_PISTON))
+        return RandomField(slab.grid, fold=True, piston=piston)
 
     def noise_shape(self, v: Values, slab: Slab) -> tuple[int, int]:
         return self.slices, self._plan(v, slab).size
-
-    def _spectrum(self, v: Values, slab: Slab, dtype: torch.dtype) -> Spectrum:
-        def build() -> Spectrum:
-            psd = unit_psd(v.plane("outer_scale"), v.plane("inner_scale"))
-            return self._plan(v, slab).spectrum(psd, v.device, dtype)
-
-        return self.cached((slab.grid, slab.periodic, dtype), v, build, ("outer_scale", "inner_scale"))
 
     def gains(self, v: Values, slab: Slab) -> Tensor:
         weights = v["weights"] if "weights" in v else v["cn2"].new_ones(self.slices)
@@ -108,7 +99,8 @@ class Turbulence(RandomMedium):
         return safe_sqrt(strength * weights.unsqueeze(-1).unsqueeze(-1))
 
     def paths(self, v: Values, slab: Slab, noise: Tensor | None) -> Paths:
-        plan, spectrum = self._plan(v, slab), self._spectrum(v, slab, v.dtype)
+        plan = self._plan(v, slab)
+        spectrum = unit_spectrum(v, plan, v.dtype)
         gains, white = self.gains(v, slab).to(v.dtype).unbind(-3), torch.as_tensor(noise).unbind(-2)
         return lambda j: plan.field(spectrum, white[j]) * gains[j]
 
@@ -118,7 +110,7 @@ class Turbulence(RandomMedium):
     def on_lattice(self, v: Values, slab: Slab) -> Tensor:
         if not slab.periodic:
             return super().on_lattice(v, slab)
-        power = self._spectrum(v, slab, torch.float64).lattice ** 2
+        power = unit_spectrum(v, self._plan(v, slab), torch.float64).lattice ** 2
         return torch.fft.fft2(power, slab.grid.shape).real.unsqueeze(-3)
 
     def piston(self, v: Values, slab: Slab) -> Tensor:

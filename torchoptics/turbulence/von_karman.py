@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..core.quantity import Quantity, Value
-from ..core.random_field import PSD
+from ..core.random_field import PSD, RandomField, Spectrum
+from ..core.values import Values
 from .quantities import INNER_SCALE, OUTER_SCALE, R0, checked
 
 STRUCTURE = 2 * (24 / 5 * math.gamma(6 / 5)) ** (5 / 6)
@@ -15,6 +16,7 @@ _DENSITY = math.gamma(11 / 6) ** 2 / (4 * math.pi ** (11 / 3)) * STRUCTURE  # 0.
 FRIED = -math.gamma(-5 / 6) * math.gamma(8 / 3) * math.sqrt(3) / math.gamma(11 / 6) / 2 ** (8 / 3) / STRUCTURE
 """0.423, in `r0^(−5/3) = 0.423 k² ∫ Cn² dz`."""
 INNER = (2 * math.pi / 5.92) ** 2  # The inner scale l0 damps the spectrum by exp(−INNER l0² f²).
+SCALES = ("outer_scale", "inner_scale")
 _LOG_STEP = 0.6
 
 
@@ -27,6 +29,15 @@ def unit_psd(outer_scale: Tensor, inner_scale: Tensor) -> PSD:
         return _DENSITY * torch.exp(exponent)
 
     return psd
+
+
+def unit_spectrum(v: Values, plan: RandomField, dtype: torch.dtype) -> Spectrum:
+    """`unit_psd` as a `plan` samples it, for the scales of a component and kept in its cache."""
+
+    def build() -> Spectrum:
+        return plan.spectrum(unit_psd(*map(v.plane, SCALES)), v.device, dtype)
+
+    return v.owner.cached(("spectrum", plan.grid, plan.split, dtype), v, build, SCALES)
 
 
 def _gaussians(outer_scale: Tensor, inner_scale: Tensor) -> tuple[Tensor, Tensor]:
