@@ -9,7 +9,7 @@ from ..core.component import Layer
 from ..core.inputs import as_real
 from ..core.quantity import Value
 from ..core.values import Values
-from .rays import reflect, require_on_mirror
+from .rays import in_radii, reflect
 from .scatter import INCIDENCE
 from .surface import RoughSurface, as_surface
 
@@ -45,11 +45,8 @@ class RayDeflection(Layer):
         """The changes (..., N, 2) in the (y, x) direction cosines of rays that hit `points` (..., N, 2)."""
         v, batch = self._open(points, overrides)
         mirror = v.part("surface").pick(v, batch, generator, draw)
-        y, x = (points.double() / mirror.radius).unbind(-1)
-        require_on_mirror(y, x, mirror.radius)
-        _, slope_y, slope_x = mirror.at_points(y, x).unbind(-2)
-        incidence = v["incidence"].unsqueeze(-1)
-        turn_y, turn_x, _ = reflect(incidence, slope_y, slope_x)
+        _, slope_y, slope_x = mirror.at_points(*in_radii(points, mirror.radius)).unbind(-2)
+        turn_y, turn_x, _ = reflect(v["incidence"].unsqueeze(-1), slope_y, slope_x)
         return torch.stack([turn_y, turn_x], -1).to(v.dtype)
 
     def sample(self, points: Tensor, *, generator: torch.Generator | None = None, **overrides: Any) -> Tensor:

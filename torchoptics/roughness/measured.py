@@ -12,12 +12,13 @@ from ..core.grid import Grid, as_grid
 from ..core.inputs import as_real
 from ..core.quantity import LENGTH, Quantity, Value, choice, number
 from ..core.values import Values
+from ..functional.imaging import wrapped
 from ..functional.numeric import on_device
 from ..functional.padding import fast_length
 from ..limits import check_array
 from .arrays import bilinear, take
 from .hankel import beyond_first_order
-from .spectrum import PSD, IsotropicPSD
+from .spectrum import PSD, IsotropicPSD, half_rings
 
 _UNEVEN = math.log(1.2)
 
@@ -177,9 +178,8 @@ class MeasuredPSD(PSD):
         v = self.resolve()
         (step, top), steps = self.scales(v), self._azimuths(v)
         frequency = np.arange(math.ceil(4 * top / step) + 1) * (step / 4)
-        azimuth = torch.arange(steps, dtype=torch.float64, device=v.device) * (math.pi / steps)
         pieces = on_device(frequency, v.device).unsqueeze(1).split(256)
-        means = [self.density_at(v, f * azimuth.sin(), f * azimuth.cos()).mean(-1) for f in pieces]
+        means = [self.density_at(v, *half_rings(f, steps)).mean(-1) for f in pieces]
         return TabulatedPSD(frequency, torch.cat(means, -1))
 
     def _look_up(self, table: Tensor, fy: Tensor, fx: Tensor) -> Tensor:
@@ -209,16 +209,12 @@ class MeasuredPSD(PSD):
         size = self._halo_shape(v, gain)
         batch = torch.broadcast_shapes(gain.shape[:-2], table.shape[:-2])
         check_array("The halo of a measured PSD", (*batch, *size), "Use its radial() average", 64)
-        (top, bottom), (left, right) = (
-            (new // 2 - old // 2, new - new // 2 - old + old // 2)
-            for new, old in zip(size, table.shape[-2:], strict=True)
-        )
-        padded = torch.nn.functional.pad(table, (left, right, top, bottom))
-        covariance = torch.fft.fft2(torch.fft.ifftshift(padded, (-2, -1))).real / area
+        padded = wrapped(table, size)
+        covariance = torch.fft.fft2(padded).real / area
         depth = gain * self.mean_square(v).unsqueeze(-1).unsqueeze(-1)
         higher = torch.fft.ifft2(beyond_first_order(gain * covariance, depth)).real * area
-        halo = torch.fft.fftshift(higher, (-2, -1)).clamp(min=0) + torch.exp(-depth) * gain * padded
-        return self._look_up(halo, fy, fx)
+        halo = higher.clamp(min=0) + torch.exp(-depth) * gain * padded
+        return self._look_up(torch.fft.fftshift(halo, (-2, -1)), fy, fx)
 
     def _halo_shape(self, v: Values, gain: Tensor) -> list[int]:
         """A table with room for three scatterings, and for seven widths of a rough surface's halo."""

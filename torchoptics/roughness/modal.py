@@ -178,16 +178,9 @@ def zernike_mode_count(psd: PSD, radius: float, *, capture: float = 0.95) -> int
     return needed_modes(open_psd(psd)[1], radius, capture)
 
 
-def dense_series(figure: Values) -> Tensor:
-    """A figure's coefficients for Noll 1 to its highest index."""
+def dense_series(figure: Values, least: int) -> Tensor:
+    """A figure's coefficients for Noll 1 to its highest index, or to `least` if that is more."""
     indices, coefficients = figure.table()
     check_covariance(indices[-1])
-    empty = coefficients.new_zeros((*coefficients.shape[:-1], indices[-1]))
+    empty = coefficients.new_zeros((*coefficients.shape[:-1], max(indices[-1], least)))
     return empty.index_add(-1, on_device(indices, figure.device) - 1, coefficients)
-
-
-def add_series(first: Tensor, second: Tensor) -> Tensor:
-    """The sum of two series from Noll 1, of any lengths."""
-    extra = first.shape[-1] - second.shape[-1]
-    pad = torch.nn.functional.pad
-    return pad(first, (0, max(0, -extra))) + pad(second, (0, max(0, extra)))

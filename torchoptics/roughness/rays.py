@@ -42,14 +42,16 @@ def reflect(incidence: Tensor, slope_y: Tensor, slope_x: Tensor) -> tuple[Tensor
     return -push * slope_y, -push * slope_x, push - 2 * incidence.cos()
 
 
-def require_on_mirror(y: Tensor, x: Tensor, radius: float) -> None:
-    """Refuse points, in radii, that miss the mirror."""
+def in_radii(points: Tensor, radius: float) -> tuple[Tensor, Tensor]:
+    """`y` and `x` of points (..., 2) in units of the radius. Points that miss the mirror are refused."""
+    y, x = (points.double() / radius).unbind(-1)
     hits = modes.read(on_mirror(y, x))
     if hits is not None and not hits.all():
         raise ValueError(
             f"{hits.size - hits.sum()} of {hits.size} points are not finite or miss the mirror of "
             f"radius={radius:g} m. Give (y, x) in metres from its centre."
         )
+    return y, x
 
 
 def _sunflower(rays: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -78,8 +80,7 @@ def trace_paraboloid(
             raise ValueError(
                 f"rays must be a count, or points of shape (N, 2), got shape {tuple(rays.shape)}."
             )
-        y, x = (rays.double() / surface.radius).unbind(-1)
-        require_on_mirror(y, x, surface.radius)
+        y, x = in_radii(rays, surface.radius)
     else:
         check_array("The rays", (*v.batch_shape(), count("rays", rays), 3), "Trace fewer rays at a time", 64)
         y, x = _sunflower(rays, v.device)

@@ -16,29 +16,26 @@ from .arrays import length
 _PIECE = 2**15  # Points worked at a time on a CPU.
 
 
-class Shape(NamedTuple):
-    """Drawn surfaces: a Zernike series (..., J), and the spline table (..., M, M) of a Fourier field."""
+class Mirror(NamedTuple):
+    """Drawn surfaces: a Zernike series (..., J), and the spline table (..., M, M) of a Fourier field.
+
+    Points are float64. They and the table's `period` are in units of the `radius`.
+    """
 
     series: Tensor | None
     table: Tensor | None
-
-
-class Mirror(NamedTuple):
-    """A `Shape` with its size, ready to evaluate. Points are float64 and in units of the radius."""
-
-    shape: Shape
     radius: float
     period: float
 
     def batch(self) -> tuple[int, ...]:
-        series, table = self.shape
+        series, table = self.series, self.table
         return np.broadcast_shapes(
             () if series is None else series.shape[:-1], () if table is None else table.shape[:-2]
         )
 
     def at_points(self, y: Tensor, x: Tensor) -> Tensor:
         """The height and its y and x slopes (..., 3, P) at points (..., P)."""
-        series, table = self.shape
+        series, table = self.series, self.table
         batch = np.broadcast_shapes(self.batch(), y.shape[:-1], x.shape[:-1])
         check_array("The surface at the points", (*batch, 3, y.shape[-1]), "Use fewer points at a time")
         if series is not None:
@@ -57,7 +54,7 @@ class Mirror(NamedTuple):
 
     def on_grid(self, y: Tensor, x: Tensor) -> Tensor:
         """The height (..., H, W) on rows `y` (..., H, 1) and columns `x` (..., 1, W), finite past the rim."""
-        series, table = self.shape
+        series, table = self.series, self.table
         size = np.broadcast_shapes((*self.batch(), 1, 1), y.shape, x.shape)
         check_array("The height map", size, "Use a smaller grid or batch")
         total = y.new_zeros(size)

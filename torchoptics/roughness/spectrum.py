@@ -21,6 +21,12 @@ NODES = 10  # Gauss nodes in a panel. An even number, so that neighbours can be 
 FINE_PANELS = 640  # Panels narrow enough for an oscillating integrand.
 
 
+def half_rings(frequency: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """`fy` and `fx` (..., N, steps) at the radii (..., N, 1), evenly over half a turn from +x."""
+    azimuth = torch.arange(steps, dtype=torch.float64, device=frequency.device) * (math.pi / steps)
+    return frequency * azimuth.sin(), frequency * azimuth.cos()
+
+
 class PolarTable(NamedTuple):
     """A quadrature of a PSD in polar coordinates.
 
@@ -33,17 +39,12 @@ class PolarTable(NamedTuple):
     frequency: Tensor
     variance: Tensor
 
-    def azimuth(self) -> Tensor:
-        steps = self.variance.shape[-1]
-        return torch.arange(steps, dtype=torch.float64, device=self.variance.device) * (math.pi / steps)
-
     def waves(self) -> tuple[Tensor, Tensor, Tensor]:
         """`fy`, `fx` and the variance, with the azimuth resolved."""
         variance = self.variance
         if variance.shape[-1] == 1:
             variance = variance.expand(*variance.shape[:-1], 32) / 32
-        azimuth = PolarTable(self.frequency, variance).azimuth()
-        return self.frequency * azimuth.sin(), self.frequency * azimuth.cos(), variance
+        return *half_rings(self.frequency, variance.shape[-1]), variance
 
     def slope_moments(self) -> tuple[Tensor, Tensor, Tensor]:
         """The means of `(∂y h)²`, `(∂x h)²` and `∂y h ∂x h`."""
@@ -132,8 +133,7 @@ class PSD(Component):
         steps = self._azimuths(v) + 2 * order
         shape = (*v.batch_shape(), len(frequency), steps)
         check_array("The polar table of the PSD", shape, "Use a smaller batch or stretch, or fewer modes", 64)
-        azimuth = torch.arange(steps, dtype=torch.float64, device=v.device) * (math.pi / steps)
-        density = self.density_at(v, frequency * azimuth.sin(), frequency * azimuth.cos(), width)
+        density = self.density_at(v, *half_rings(frequency, steps), width)
         return PolarTable(frequency, density * (frequency * width * (2 * math.pi / steps)))
 
 

@@ -16,13 +16,14 @@ from ..core.quantity import LENGTH, Quantity, Value, choice, count, number
 from ..core.random_field import RandomField, Spectrum, low_share
 from ..core.values import Values
 from ..functional.numeric import on_device
+from ..functional.padding import pad
 from ..limits import check_array
 from ..pupils.indices import zernike_order
 from ..pupils.terms import as_series
 from ..pupils.zernike import noll_indices, zernike_modes
 from . import modal, spline
 from .arrays import Coordinates, length
-from .shape import Mirror, Shape, on_mirror
+from .shape import Mirror, on_mirror
 from .spectrum import PSD, optional_psd
 
 _HYBRID_MODES = 120
@@ -177,7 +178,7 @@ class RoughSurface(Component):
         """
         v, order = self.resolve(overrides), int(modal.orders(modes)[0].max())
         mirror, indices = self.mirror(v), noll_indices(modes)
-        own = 0 if mirror.shape.series is None else zernike_order(mirror.shape.series.shape[-1])[0]
+        own = 0 if mirror.series is None else zernike_order(mirror.series.shape[-1])[0]
         waves = 2 * math.pi * self._field.grid.shape[0] / (math.sqrt(2) * self._period) if self._field else 0
         degree = order + max(own, math.ceil(waves)) + 16
         check_array("The projection", (*mirror.batch(), degree // 2, degree), "Ask for fewer modes", 64)
@@ -304,24 +305,21 @@ class RoughSurface(Component):
                 "or pass draw=surface.sample()."
             )
         self._check_capture(v)
-        shape = (
-            self.cached("shape", v, lambda: self._shape(v, None)) if draw is None else self._shape(v, draw)
-        )
-        return Mirror(shape, self._radius, self._period)
+        if draw is None:
+            return self.cached("mirror", v, lambda: self._synthesise(v, None))
+        return self._synthesise(v, draw)
 
-    def _shape(self, v: Values, draw: Tensor | None) -> Shape:
-        series, table = modal.dense_series(v.part("figure")) if "figure" in v else None, None
+    def _synthesise(self, v: Values, draw: Tensor | None) -> Mirror:
+        series, table = modal.dense_series(v.part("figure"), self._modes) if "figure" in v else None, None
         if not self._rough:
-            return Shape(series, table)
+            return Mirror(series, table, self._radius, self._period)
         draw = self._own_draw(v) if draw is None else draw
         psd, field = v.part("psd"), self._field
         low, high = draw.to(v.device, torch.float64).split([self._modes, self._size - self._modes], -1)
         if self._modes:
-            factor = self.cached("factor", v, lambda: self._factor(psd), ["psd"])
-            drawn = (
-                low.unsqueeze(-2) @ factor.mT if self._correlated else low.unsqueeze(-2) * factor
-            ).squeeze(-2)
-            series = drawn if series is None else modal.add_series(series, drawn)
+            factor, low = self.cached("factor", v, lambda: self._factor(psd), ["psd"]), low.unsqueeze(-2)
+            drawn = (low @ factor.mT if self._correlated else low * factor).squeeze(-2)
+            series = drawn if series is None else series + pad(drawn, series.shape[-1:], "zero")
         if field:
             self._check_lattice(field.grid.shape[0], v.batch_shape(draw.shape[:-1], ["psd"]))
             if self._amplitudes == "fixed":
@@ -329,7 +327,7 @@ class RoughSurface(Component):
                 high = (pairs * math.sqrt(2) / length(*pairs.split(1, -1))).flatten(-2)
             spectrum = self.cached("spectrum", v, lambda: self._spectrum(psd, field), ["psd"])
             table = spline.spline_table(field.field(spectrum, high))
-        return Shape(series, table)
+        return Mirror(series, table, self._radius, self._period)
 
 
 def checked_draw(draw: Any, size: int, v: Values, batch: Sequence[int]) -> Tensor:

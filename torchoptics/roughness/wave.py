@@ -113,11 +113,7 @@ class RoughMirror(Layer):
             cycles = height * (-2 * v.plane("incidence").cos() / v.plane("wavelength"))
             if "sampling" not in self.declared.warned:
                 self._check_sampling(v, cycles, coverage)
-            return (
-                phasor(cycles, v.dtype)
-                if coverage is None
-                else phasor(cycles, v.dtype) * coverage.to(v.dtype)
-            )
+            return phasor(cycles, v.dtype, None if coverage is None else coverage.to(v.dtype))
 
         if draw is None and self._is_definite(v):
             return self.cached("reflectance", v, build)
