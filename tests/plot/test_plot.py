@@ -7,7 +7,7 @@ import torch
 from matplotlib import pyplot
 
 from torchoptics import Grid, plot, units
-from torchoptics.instruments import Microscope, Telescope
+from torchoptics.instruments import Blur, Microscope, Telescope
 from torchoptics.pupils import Circle
 
 matplotlib.use("Agg")
@@ -39,6 +39,14 @@ def test_a_telescope_is_drawn_in_metres_and_angles():
     assert pupil.get_xlabel() == "x (m)" and pupil.images[0].get_extent()[1] == pytest.approx(4)
     assert pupil.images[0].get_array()[128, 128] == 0
     assert plot.psf(telescope).axes[0].get_xlabel() == "x (mas)"
+
+
+def test_a_given_psf_is_drawn_in_pixels_or_on_its_grid():
+    blur = Blur(torch.tensor([[0.1, 0.5, 0.4]]))
+    axes = plot.psf(blur).axes[0]
+    assert axes.get_xlabel() == "x (pixels)" and axes.images[0].get_extent()[:2] == [-1.5, 1.5]
+    np.testing.assert_allclose(axes.images[0].get_array(), [[0.2, 1, 0.8]])
+    assert plot.psf(blur, Grid((1, 3), 2e-6)).axes[0].get_xlabel() == "x (µm)"
 
 
 def test_the_mtf_curve_is_that_of_a_round_pupil():

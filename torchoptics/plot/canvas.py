@@ -17,7 +17,7 @@ Axes = Any
 # Each runs from its smallest unit to its largest.
 _LENGTHS = {"nm": units.nm, "µm": units.um, "mm": units.mm, "m": 1.0}
 _ANGLES = {"mas": 1e-3 * units.arcsec, "arcsec": units.arcsec, "deg": units.deg}
-UNITS = _LENGTHS | _ANGLES | {"um": units.um, "rad": 1.0, "pupil radii": 1.0}
+UNITS = _LENGTHS | _ANGLES | {"um": units.um, "rad": 1.0, "pupil radii": 1.0, "pixels": 1.0}
 
 
 def unit_for(span: float, unit: str | None = None, angular: bool = False) -> tuple[str, float]:

@@ -8,6 +8,7 @@ import torch
 
 from ..core.grid import Grid
 from ..instruments.base import Instrument
+from ..instruments.blur import Blur
 from ..instruments.formation.optics import Optics
 from ..instruments.telescope import Telescope
 from .canvas import Axes, new_axes, unit_for
@@ -17,7 +18,7 @@ from .tensors import field, image
 def _optics(instrument: Instrument, options: dict[str, Any]) -> Optics:
     if not isinstance(instrument, Instrument):
         raise TypeError(
-            f"Expected an instrument such as a Microscope, got {type(instrument).__name__}. "
+            f"Expected an instrument with a pupil, such as a Microscope, got {type(instrument).__name__}. "
             "Draw a tensor with plot.image or plot.field."
         )
     given = {name: value for name, value in options.items() if name not in ("position", "generator", "draw")}
@@ -46,18 +47,25 @@ def pupil(instrument: Instrument, *, axes: Sequence[Axes] | None = None, **optio
 
 @torch.no_grad()
 def psf(
-    instrument: Instrument,
+    instrument: Instrument | Blur,
     grid: Grid | None = None,
     *,
     axes: Axes | None = None,
     decades: float | None = 4,
     **options: Any,
 ) -> Any:
-    """Draw the PSF over its peak, by default finely sampled and on a logarithmic scale; return the figure."""
-    optics = _optics(instrument, options)
-    grid = _resolved(optics, 8) if grid is None else grid
-    values = instrument.psf(grid, **options)
-    unit = unit_for(max(grid.extent), None, isinstance(instrument, Telescope))[0]
+    """Draw the PSF over its peak, by default finely sampled and on a logarithmic scale; return the figure.
+
+    A `Blur` is drawn in pixels, unless a `grid` gives their size.
+    """
+    if isinstance(instrument, Blur):
+        values = instrument.psf(**options)
+        grid, unit = grid or Grid(values.shape[-2:], 1.0), None if grid else "pixels"
+    else:
+        optics = _optics(instrument, options)
+        grid = grid or _resolved(optics, 8)
+        values = instrument.psf(grid, **options)
+        unit = unit_for(max(grid.extent), None, isinstance(instrument, Telescope))[0]
     return image(
         values / values.max(),
         grid,
