@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..functional import tracing
 from ..functional.filter import PIECE_BYTES
-from ..functional.numeric import abs2
+from ..functional.numeric import abs2, add_up
 
 
 def intensity_through(field: Tensor, rows: Tensor, columns: Tensor, binning: int) -> Tensor:
@@ -16,7 +16,7 @@ def intensity_through(field: Tensor, rows: Tensor, columns: Tensor, binning: int
 
     def image(part: Tensor) -> Tensor:
         terms = (abs2(a @ (part @ b.mT)) for a, b in zip(rows.unbind(-3), columns.unbind(-3), strict=True))
-        total = sum(terms, next(terms))
+        total = add_up(terms)
         if binning == 1:
             return total
         return total.unflatten(-2, (-1, binning)).mean(-2).unflatten(-1, (-1, binning)).mean(-1)

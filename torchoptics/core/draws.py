@@ -53,6 +53,13 @@ def aligned(draw: Tensor, axes: int, v: Values, leading: Sequence[int], times: S
     return draw
 
 
+def checked_draw(draw: Any, shape: Sequence[int], v: Values, leading: Sequence[int]) -> Tensor:
+    """A user's draw, which must end in `shape`, ready to broadcast."""
+    if not ends_in(draw, shape):
+        raise wrong_draw(draw, shape)
+    return aligned(draw, len(shape), v, leading)
+
+
 def wrong_draw(draw: Any, *shapes: Sequence[int]) -> ValueError:
     """The error for a draw that ends in none of `shapes`."""
     got = f"shape {tuple(draw.shape)} and {draw.dtype}" if isinstance(draw, Tensor) else type(draw).__name__

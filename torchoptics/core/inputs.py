@@ -1,10 +1,15 @@
-"""Checks and promotions of the tensors that layers are called on."""
+"""Checks and promotions of the tensors that layers and functions are called on."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from . import modes
+from .learnable import Learnable
+from .quantity import Quantity, Value
 
 _FULL_PRECISION = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
@@ -38,4 +43,15 @@ def as_real(tensor: Any, shape: Sequence[int] | None = None, name: str = "intens
         raise ValueError(
             f"The {name} must be real, got {tensor.dtype}. The intensity of a field is field.abs() ** 2."
         )
+    return tensor
+
+
+def checked(name: str, value: Value, quantity: Quantity) -> Tensor:
+    """An argument of a plain function as a float64 tensor, refused if it is out of range."""
+    held = quantity.accept(name, value)
+    if isinstance(held, Learnable):
+        held = held()
+    tensor = held.double() if isinstance(held, Tensor) else torch.from_numpy(np.array(held))
+    if (array := modes.read(tensor)) is not None:
+        quantity.check(name, array)
     return tensor

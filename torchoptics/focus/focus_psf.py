@@ -150,8 +150,7 @@ class FocusPSF(Layer):
             axial = channels[2] if len(channels) > 2 else torch.zeros_like(left)
             field = torch.stack([left + right, 1j * (left - right), axial], -4)
             cycles = cycles.unsqueeze(-4)
-        field = field * phasor(cycles.detach(), v.dtype)
-        field = with_carrier(field, cycles) if v.any_varies() else field
+        field = with_carrier(field * phasor(cycles.detach(), v.dtype), cycles)
         return field if v.shape("z") else field.squeeze(-3)
 
     def check(self, v: Values) -> None:

@@ -1,6 +1,5 @@
 """One call's objective, sample and light, and the part of its pupil that is a function of the radius."""
 
-import functools
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -15,7 +14,7 @@ from ..core.learnable import Learnable
 from ..core.quadrature import gauss_nodes
 from ..core.values import Values
 from ..functional.diffraction import defocus_path
-from ..functional.numeric import abs2, on_device, phasor, safe_sqrt
+from ..functional.numeric import abs2, add_up, on_device, phasor, safe_sqrt
 from ..pupils.indices import zernike_order
 from .known import Known
 from .layers import Stratum, axial_index
@@ -191,7 +190,7 @@ class System:
         if with_zernike and self.zernike is not None:
             paths.append(self.zernike.path(rho.new_zeros(1, 1), rho.unsqueeze(-2)))
         wavelength = self.wavelength.value[..., None, None]
-        wave = phasor(functools.reduce(torch.add, paths) / wavelength - 0.25, self.v.dtype)
+        wave = phasor(add_up(paths) / wavelength - 0.25, self.v.dtype)
         if self.layers is None:
             return wave, None
         depth, sample = (part.value.unsqueeze(-1) for part in self.strata[-1])

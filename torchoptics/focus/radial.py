@@ -1,6 +1,5 @@
 """The sampling of radial profiles, and their spreading over a plane."""
 
-import functools
 import itertools
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.values import Values
-from ..functional.numeric import broadcast, on_device
+from ..functional.numeric import add_up, broadcast, on_device
 from ..functional.zoom import Axis
 
 PANEL = 32
@@ -98,7 +97,7 @@ class Radii(NamedTuple):
                 plane * (self.turns[m - 1] if m > 0 else self.turns[-m - 1].conj_physical()) if m else plane
             )
 
-        return functools.reduce(torch.add, (term(*item) for item in profiles.items()))
+        return add_up(term(*item) for item in profiles.items())
 
 
 def _radius(y: Tensor, x: Tensor) -> Tensor:

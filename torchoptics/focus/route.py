@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.bessel import bessel_table
-from ..functional.numeric import abs2
+from ..functional.numeric import abs2, add_up
 from ..limits import check_array
 from .known import largest
 from .objective import PupilRings, System
@@ -22,7 +22,7 @@ _PIECE = 2**18  # Samples worked on at once on a CPU, so that they stay in its c
 
 def summed_intensity(fields: Iterable[Tensor]) -> Tensor:
     """The intensity of mutually incoherent fields."""
-    return functools.reduce(torch.add, map(abs2, fields))
+    return add_up(map(abs2, fields))
 
 
 class Route:

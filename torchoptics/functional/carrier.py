@@ -26,7 +26,9 @@ def change(value: Tensor) -> Tensor:
 
 
 def with_carrier(field: Tensor, cycles: Tensor) -> Tensor:
-    """Give a `field` the derivatives of its carrier, which was applied as `phasor(cycles.detach())`."""
+    """Give a `field` any derivatives of its carrier, which was applied as `phasor(cycles.detach())`."""
+    if not (cycles.requires_grad or tracing.transforming() or torch.jit.is_tracing()):
+        return field
     dtype = field.real.dtype
     if torch.compiler.is_dynamo_compiling():
         return _Turn.apply(field, _Gate.apply(cycles, dtype), 1)

@@ -219,10 +219,7 @@ def angular_spectrum(
     step = plan_angular_spectrum(
         size, both(spacing), vacuum / index, z, field.real.dtype, boundary=boundary, evanescent=evanescent
     )
-    cycles = z * index / vacuum
-    return (
-        with_carrier(step(field), cycles) if cycles.requires_grad or tracing.transforming() else step(field)
-    )
+    return with_carrier(step(field), z * index / vacuum)
 
 
 def _largest(value: float | Tensor) -> float:

@@ -9,8 +9,6 @@ from torch.utils import checkpoint as checkpointing
 from . import tracing
 from .filter import Operator
 
-Gap = Operator
-
 
 def through_slices(
     field: Tensor,

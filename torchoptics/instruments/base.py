@@ -16,7 +16,7 @@ from ..core import modes
 from ..core.bessel import AIRY_ZERO
 from ..core.component import Layer, PartOf
 from ..core.grid import Grid, as_grid, padded_shape, pair
-from ..core.inputs import as_real
+from ..core.inputs import as_real, checked
 from ..core.quantity import LENGTH, NON_NEGATIVE, WAVELENGTH, Value, choice, count
 from ..core.values import Values
 from ..functional.padding import Boundary
@@ -272,11 +272,8 @@ class Instrument(Layer):
 
     def encircled_energy(self, radius: Value, *, position: Position = None, **overrides: Any) -> Tensor:
         """The share of the PSF's light within `radius` of the axis. Several radii add trailing dimensions."""
-        spot, held = self._spot(position, overrides), LENGTH.accept("radius", radius)
-        held = held() if callable(held) else held
-        radii = held if isinstance(held, Tensor) else torch.tensor(np.asarray(held))
-        seen = modes.read(radii, wait=True)
-        if seen is not None:
+        spot, radii = self._spot(position, overrides), checked("radius", radius, LENGTH)
+        if (seen := modes.read(radii, wait=True)) is not None:  # On an accelerator too.
             LENGTH.check("radius", seen)
         largest = math.nan if seen is None else float(seen.max())
         shares = spot.encircled_energy(radii.to(spot.width).flatten(), largest)

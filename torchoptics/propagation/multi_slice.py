@@ -151,8 +151,7 @@ class MultiSlice(Layer):
 
     def _carried(self, v: Values, sample: SlicedIndex, field: Tensor, sense: int) -> Tensor:
         cycles = sense * sample.thickness * sample.medium_index * sample.cosine / sample.wavelength
-        field = field * phasor(cycles.detach(), v.dtype)
-        return with_carrier(field, cycles) if any(map(v.varies, _OPTICS)) else field
+        return with_carrier(field * phasor(cycles.detach(), v.dtype), cycles)
 
 
 def _real_parts(values: dict[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..core.component import Component
 from ..core.grid import Grid, as_grid
 from ..core.values import Values
-from ..functional.numeric import phasor
+from ..functional.numeric import add_up, phasor
 from ..limits import check_array
 from .coverage import Cover, complement, intersect, unite
 from .disc import Cell
@@ -104,7 +104,7 @@ class Aperture(Component):
         if wavelength is None or not cover.facets:
             return share.to(v.dtype)
         waves = ((share * w).to(v.dtype) * phasor(path / wavelength, v.dtype) for w, path in cover.facets)
-        return functools.reduce(torch.add, waves)
+        return add_up(waves)
 
     def edges(self, v: Values) -> Outline:
         """The true edges, for `nearest`."""

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ..core import modes
 from ..core.grid import Grid, as_grid
+from ..core.inputs import checked
 from ..core.quantity import DISTANCE, LENGTH, POSITIVE, WAVELENGTH, Value, choice, number
 from ..functional.imaging import convolve
-from ..functional.numeric import lift_round_off, on_device
+from ..functional.numeric import lift_round_off
 from ..functional.padding import middle
 from ..limits import check_array, warn
 from ..pupils.disc import sample_disc
@@ -36,13 +37,9 @@ class FocalBody(NamedTuple):
 
 
 def _planes(z: Value, device: torch.device) -> Tensor:
-    held = DISTANCE.accept("z", z)
-    held = held() if callable(held) else held
-    planes = held.to(device, torch.float64) if isinstance(held, Tensor) else on_device(held, device)
+    planes = checked("z", z, DISTANCE).to(device, non_blocking=device.type != "cpu")
     if planes.ndim > 1:
         raise ValueError(f"z must be a number or a list of planes, got shape {tuple(planes.shape)}.")
-    if (seen := modes.read(planes)) is not None:
-        DISTANCE.check("z", seen)
     return planes
 
 

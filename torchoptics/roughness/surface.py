@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core import random
 from ..core.component import Component
-from ..core.draws import Count, aligned, as_batch, ends_in, fresh_batch, wrong_draw
+from ..core.draws import Count, as_batch, checked_draw, fresh_batch
 from ..core.grid import Grid
 from ..core.quadrature import gauss_nodes
 from ..core.quantity import LENGTH, Quantity, Value, choice, count, number
@@ -293,7 +293,7 @@ class RoughSurface(Component):
     ) -> Mirror:
         """The surfaces for a layer's `call`: those of `draw`, else the definite one, else new ones."""
         if draw is not None:
-            return self.mirror(v, checked_draw(draw, self._size, call, batch))
+            return self.mirror(v, checked_draw(draw, [self._size], call, batch))
         return self.mirror(v, None if self.is_definite(v) else self.new_draw(v, call, batch, generator))
 
     def mirror(self, v: Values, draw: Tensor | None = None) -> Mirror:
@@ -328,13 +328,6 @@ class RoughSurface(Component):
             spectrum = self.cached("spectrum", v, lambda: self._spectrum(psd, field), ["psd"])
             table = spline.spline_table(field.field(spectrum, high))
         return Mirror(series, table, self._radius, self._period)
-
-
-def checked_draw(draw: Any, size: int, v: Values, batch: Sequence[int]) -> Tensor:
-    """A draw of `size` numbers for each surface, ready to broadcast in a layer's call."""
-    if not ends_in(draw, (size,)):
-        raise wrong_draw(draw, (size,))
-    return aligned(draw, 1, v, batch)
 
 
 def as_surface(value: Any) -> RoughSurface:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.component import Layer
-from ..core.draws import fresh_batch
+from ..core.draws import checked_draw, fresh_batch
 from ..core.grid import Grid, as_grid
 from ..core.inputs import as_field
 from ..core.quantity import WAVELENGTH, Value
@@ -20,7 +20,7 @@ from ..pupils.disc import sample_disc
 from .resolution import TOO_FINE, cut_halo, steepness, too_fine
 from .scatter import INCIDENCE
 from .spectrum import PSD
-from .surface import RoughSurface, checked_draw
+from .surface import RoughSurface
 
 
 def _as_finish(value: Any) -> PSD | RoughSurface:
@@ -134,7 +134,7 @@ class RoughMirror(Layer):
         if draw is None:
             draw = plan.noise(fresh_batch(v, batch), generator, v.device)
         else:
-            draw = checked_draw(draw, plan.size, v, batch)
+            draw = checked_draw(draw, [plan.size], v, batch)
         spectrum = self.cached("spectrum", v, lambda: self._spectrum(v, plan), ["surface", "incidence"])
         return plan.field(spectrum, draw), None
 

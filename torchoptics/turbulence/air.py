@@ -5,9 +5,9 @@ from types import MappingProxyType
 from torch import Tensor
 
 from ..core import modes
+from ..core.inputs import checked
 from ..core.quantity import LENGTH, NON_NEGATIVE, Quantity, Value
 from ..limits import warn
-from .quantities import checked
 
 TYPICAL_CN2 = MappingProxyType({"weak": 6.4e-17, "middling": 1.6e-15, "strong": 2.5e-13})
 """Typical values of Cn² near the ground, in m^(−2/3)."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..core.bessel import bessel_j
 from ..core.grid import Grid, as_grid
+from ..core.inputs import checked
 from ..core.quantity import LENGTH, Value, choice
 from ..core.values import Values
 from ..functional.imaging import plan_convolution
@@ -18,7 +19,6 @@ from ..functional.padding import middle
 from ..limits import check_array, warn
 from .lanczos import top_eigenvector
 from .media import Medium
-from .quantities import checked
 from .reversal import disc_coverage
 from .split_step import SplitStep
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..core import modes
 from ..core.grid import Grid
+from ..core.inputs import checked
 from ..core.quantity import INDEX, WAVELENGTH, Quantity, Value, choice
 from ..core.values import Values
 from ..functional.carrier import with_carrier
@@ -16,7 +17,6 @@ from ..functional.padding import fast_length
 from ..limits import check_array
 from .media import Slab
 from .passage import Equation, fft_frequencies
-from .quantities import checked
 
 POINT = Quantity("m", axes=1, length=3)
 _ITERATIONS = 60
@@ -44,12 +44,7 @@ def green_function(
     >>> round(float(green_function([0, 0, 0], [3, 4, 0], 1e-6).abs() * 4 * math.pi), 6)
     0.2
     """
-    return carried(*_clear(source, target, wavelength, medium_index, equation))
-
-
-def carried(field: Tensor, cycles: Tensor) -> Tensor:
-    """Give a field the derivatives of its carrier, if any may be asked for."""
-    return with_carrier(field, cycles) if cycles.requires_grad or modes.transforming() else field
+    return with_carrier(*_clear(source, target, wavelength, medium_index, equation))
 
 
 def _clear(
@@ -125,7 +120,7 @@ class RayPairs:
 
     Attributes:
         clear: `G₀` of the pairs, in their shape. The methods work on `parts` of the flattened list.
-        cycles: Its phase, whose derivatives `carried` adds to a result.
+        cycles: Its phase, whose derivatives `with_carrier` adds to a result.
     """
 
     def __init__(

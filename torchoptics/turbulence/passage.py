@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..core import modes, random
 from ..core.component import Layer
-from ..core.draws import Count, aligned, as_batch, ends_in, fresh_batch, wrong_draw
+from ..core.draws import Count, as_batch, checked_draw, fresh_batch
 from ..core.grid import Grid, as_grid
 from ..core.quantity import INDEX, LENGTH, WAVELENGTH, Quantity, Value, choice, number
 from ..core.values import Values
@@ -147,9 +147,7 @@ class Passage(Layer):
         """The slices of the medium. A random one is drawn anew unless a `draw` is given."""
         self._check_size(v, leading)
         if draw is not None:
-            if not ends_in(draw, shape := self.random_medium(v).noise_shape(self.slab(v))):
-                raise wrong_draw(draw, shape)
-            draw = aligned(draw, 2, v, leading)
+            draw = checked_draw(draw, self.random_medium(v).noise_shape(self.slab(v)), v, leading)
         elif self.is_random(v):
             draw = self._noise(v, fresh_batch(v, leading), generator)
         if "medium" not in v:

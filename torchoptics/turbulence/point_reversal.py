@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from ..core.inputs import checked
 from ..core.quantity import NON_NEGATIVE, Quantity, Value
+from ..functional.carrier import with_carrier
 from ..limits import check_array
-from .green import POINT, RayPairs, carried
+from .green import POINT, RayPairs
 from .moments import Means, Moments
-from .quantities import checked
 
 
 def reversal_points(
@@ -46,7 +47,7 @@ def mean_return(
 
     def leg(rays: RayPairs, part: slice) -> tuple[Tensor, Tensor]:
         """The weights, and `G₀` (..., pairs) with the mean second-order term."""
-        weights, clear = moments.weights(rays, part), carried(rays.clear, rays.cycles).flatten()[part]
+        weights, clear = moments.weights(rays, part), with_carrier(rays.clear, rays.cycles).flatten()[part]
         if order == 1:
             return weights, clear
         square, power, _, phase = moments.of_rays(rays, part, weights)

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.inputs import checked
 from ..core.quadrature import gauss_nodes
 from ..core.quantity import LENGTH, WAVELENGTH, Quantity, Value, choice, count
 from ..limits import warn
-from .quantities import CN2, HEIGHTS, ZENITH_ANGLE, checked
+from .quantities import CN2, HEIGHTS, ZENITH_ANGLE
 from .von_karman import FRIED, STRUCTURE
 
 Wave = Literal["plane", "spherical"]

@@ -1,14 +1,8 @@
-"""The physical parameters of turbulence, and their conversion for plain functions."""
+"""The physical parameters of turbulence."""
 
 import math
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from ..core import modes
-from ..core.learnable import Learnable
-from ..core.quantity import Quantity, Value
+from ..core.quantity import Quantity
 
 R0 = Quantity("m", above=0, hint="It is 0.1 for one arcsecond of seeing; weaker turbulence has a larger one.")
 CN2 = Quantity(
@@ -21,14 +15,3 @@ WEIGHTS = Quantity(at_least=0, axes=1)
 ZENITH_ANGLE = Quantity(
     "rad", at_least=0, at_most=math.radians(85), hint="Angles are in radians: write 30 * units.deg."
 )
-
-
-def checked(name: str, value: Value, quantity: Quantity) -> Tensor:
-    """An argument of a plain function as a float64 tensor, refused if it is out of range."""
-    held = quantity.accept(name, value)
-    if isinstance(held, Learnable):
-        held = held()
-    tensor = held.double() if isinstance(held, Tensor) else torch.from_numpy(np.array(held))
-    if (array := modes.read(tensor)) is not None:
-        quantity.check(name, array)
-    return tensor

@@ -12,9 +12,10 @@ from ..core.grid import Grid
 from ..core.inputs import as_field
 from ..core.quantity import Value, choice
 from ..core.values import Values
+from ..functional.carrier import with_carrier
 from ..functional.filter import fourier_filter
 from ..functional.numeric import abs2
-from .green import RayPairs, carried
+from .green import RayPairs
 from .media import Sliced
 from .moments import Means, Moments
 from .passage import OPTICS, Passage, Stretch, fft_frequencies
@@ -99,7 +100,7 @@ class Rytov(Passage):
             exponent = exponent + torch.cat(
                 [rays.integral(part, j, plane) for part in rays.parts(_CHUNK)], -1
             )
-        return carried(
+        return with_carrier(
             rays.clear * exponent.exp().reshape(exponent.shape[:-1] + rays.clear.shape), rays.cycles
         )
 
@@ -157,7 +158,7 @@ class Rytov(Passage):
         )
         exponent = square / 2 if order == 1 else 1j * phase - power / 2
         mean = rays.clear * torch.exp(exponent - piston / 2)
-        return Means(carried(mean, rays.cycles), abs2(rays.clear) * torch.exp(2 * exponent.real + power))
+        return Means(with_carrier(mean, rays.cycles), abs2(rays.clear) * torch.exp(2 * exponent.real + power))
 
     def time_reversal(
         self,

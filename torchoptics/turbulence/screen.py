@@ -11,14 +11,14 @@ from ..core import modes, random
 from ..core.component import Layer
 from ..core.draws import Count, aligned, as_batch, ends_in, fresh_batch, wrong_draw
 from ..core.grid import Grid, as_grid
-from ..core.inputs import as_field
+from ..core.inputs import as_field, checked
 from ..core.quantity import WAVELENGTH, Quantity, Value
 from ..core.random_field import RandomField
 from ..core.values import Values
 from ..functional import tracing
 from ..functional.numeric import phasor
 from .flow import frozen_flow
-from .quantities import INNER_SCALE, OUTER_SCALE, R0, checked
+from .quantities import INNER_SCALE, OUTER_SCALE, R0
 from .von_karman import SCALES, STRUCTURE, unit_psd, unit_spectrum
 
 _STATISTICS = ("r0", *SCALES)

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from ..core.inputs import checked
 from ..core.quantity import Quantity, Value
 from ..core.random_field import PSD, RandomField, Spectrum
 from ..core.values import Values
-from .quantities import INNER_SCALE, OUTER_SCALE, R0, checked
+from .quantities import INNER_SCALE, OUTER_SCALE, R0
 
 STRUCTURE = 2 * (24 / 5 * math.gamma(6 / 5)) ** (5 / 6)
 """6.88, in `D = 6.88 (r/r0)^(5/3)`."""

@@ -196,8 +196,7 @@ class Optics:
         if piston is None:
             return field
         cycles = piston[..., None, None] / self.mean_wavelength()
-        field = field * phasor(cycles.detach(), self.v.dtype)
-        return with_carrier(field, cycles) if cycles.requires_grad or modes.transforming() else field
+        return with_carrier(field * phasor(cycles.detach(), self.v.dtype), cycles)
 
     def _aperture(self, y: Tensor, x: Tensor, cell: Cell) -> tuple[Tensor | None, Tensor | None]:
         radius = self.radius
