@@ -68,15 +68,18 @@ def from_array(data: np.ndarray, **known: Any) -> Image:
     """An image from an array whose axes are not named. A few values in the last of three are channels."""
     check_type(data.dtype)
     data, scale = native(data), full_scale_of(data.dtype)
-    if not channels_last(data.shape):
-        axes = "ZYX".rjust(data.ndim, "Q") if known.get("z_step") else plain_axes(data.ndim)
-        return Image(data, axes, scale, **known)
-    data = np.moveaxis(data, -1, 0)
+    if channels_last(data.shape):
+        return from_samples(data, scale, has_alpha=data.shape[2] == 4 and data.dtype == np.uint8, **known)
+    return Image(data, plain_axes(data.ndim, z_step=known.get("z_step")), scale, **known)
+
+
+def from_samples(pixels: np.ndarray, full_scale: float, has_alpha: bool = False, **known: Any) -> Image:
+    """An image from `(H, W)` or `(H, W, samples)`, as decoders give it. Three samples are colours."""
+    samples = np.atleast_3d(pixels).transpose(2, 0, 1)
+    data, alpha = (samples[:-1], samples[-1:]) if has_alpha else (samples, None)
     if len(data) == 1:
-        return Image(data[0], "YX", scale, **known)
-    if len(data) == 4 and data.dtype == np.uint8:
-        return Image(data[:3], "SYX", scale, alpha=data[3:], **known)
-    return Image(data, "SYX" if len(data) == 3 else "CYX", scale, **known)
+        return Image(data[0], "YX", full_scale, alpha=None if alpha is None else alpha[0], **known)
+    return Image(data, "SYX" if len(data) == 3 else "CYX", full_scale, alpha=alpha, **known)
 
 
 def channels_last(shape: Shape) -> bool:

@@ -87,11 +87,10 @@ def _visible(name: str) -> bool:
 
 
 def _images_among(paths: list[Path], root: Path) -> list[Path]:
-    verdicts = {path: _is_image(path) for path in paths}
-    images, skipped = (
-        [path for path in paths if verdicts[path]],
-        [path for path in paths if not verdicts[path]],
-    )
+    images: list[Path] = []
+    skipped: list[Path] = []
+    for path in paths:
+        (images if _is_image(path) else skipped).append(path)
     if not images:
         only = f", only {_some(skipped, root)}" if skipped else ""
         raise ValueError(

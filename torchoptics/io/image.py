@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..core.extras import require
 from .errors import ContentError
 
 Pair = tuple[float, float]
 
 _LUMA = (0.2126, 0.7152, 0.0722)  # ITU-R BT.709
 _BAND_VALUES = 2**20
+ORIENTATION = 274  # its tag in TIFF and in EXIF
 
 # The attributes of an `Image` that say how it was recorded.
 CALIBRATION = (
@@ -125,9 +127,9 @@ def full_scale_of(dtype: np.dtype) -> float:
     return float(np.iinfo(dtype).max) if dtype.kind in "iu" else 1.0
 
 
-def plain_axes(ndim: int, color: bool = False) -> str:
-    """The axes of an array whose leading dimensions have no stated meaning."""
-    return ("SYX" if color else "YX").rjust(ndim, "Q")
+def plain_axes(ndim: int, color: bool = False, z_step: float | None = None) -> str:
+    """The axes of an array whose leading dimensions have no stated meaning, but for colours or a `z_step`."""
+    return ("ZYX" if z_step else "SYX" if color else "YX").rjust(ndim, "Q")
 
 
 def native(data: np.ndarray) -> np.ndarray:
@@ -169,6 +171,11 @@ def check_finite(data: np.ndarray, fix: str) -> None:
         raise ContentError(
             f"NaN, infinite or blank values in {bad.sum():,} of {bad.size:,} pixels, first at {first}. {fix}"
         )
+
+
+def exif_orientation(picture: Any) -> Any:
+    """The orientation tag of a Pillow image. A PNG's own method would decode the pixels to find it."""
+    return require("PIL.Image", "io").Image.getexif(picture).get(ORIENTATION)
 
 
 def upright(image: Image, orientation: Any) -> Image:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...core.extras import require
+from ...limits import warn
 from ..errors import ContentError
 from ..image import Image, Pair, Request, bands, check_size, full_scale_of, native, plain_axes
 from ..sizes import metres, pair, radians, size
@@ -46,7 +47,7 @@ def read(path: Path, request: Request) -> Image:
         z_step = _z_step(header) if data.ndim > 2 else None
         return Image(
             data,
-            "ZYX".rjust(data.ndim, "Q") if z_step else plain_axes(data.ndim, color),
+            plain_axes(data.ndim, color, z_step),
             scale,
             pixel_size=_pixel_size(header),
             angular_pixel_size=_angular_pixel_size(header),
@@ -60,11 +61,7 @@ def _choose(path: Path, hdus: Any, max_pixels: int, index: int | str | None) -> 
     for number, hdu in enumerate(hdus):
         if hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape):
             images[number] = hdu
-            if (
-                index in (None, number)
-                and math.prod(hdu.shape) > max_pixels
-                and hdu.name in ("SCI", "PRIMARY")
-            ):
+            if index in (None, number) and hdu.name in ("SCI", "PRIMARY"):
                 check_size(hdu.shape, max_pixels)  # before a gzipped file is unpacked to find the next HDU
     if not images:
         raise ContentError(
@@ -77,9 +74,7 @@ def _choose(path: Path, hdus: Any, max_pixels: int, index: int | str | None) -> 
     if not matches and index is not None:
         raise ContentError(f"index={index!r} is no image HDU. Choose from {listing}.")
     if others:  # such as the chips of a mosaic
-        warnings.warn(
-            f"{path}: only HDU {first} is read, of {listing}. Choose one with index=.", stacklevel=5
-        )
+        warn(f"{path}: only HDU {first} is read, of {listing}. Choose one with index=.", UserWarning)
     hdu = images[first]
     check_size(hdu.shape, max_pixels)
     return hdu
@@ -100,11 +95,10 @@ def _physical(stored: np.ndarray, header: Any, fill: float | None) -> tuple[np.n
     """`BZERO + BSCALE * stored` with BLANK pixels marked, and its full scale."""
     gain, zero, blank = header.get("BSCALE", 1), header.get("BZERO", 0), _card(header, "BLANK")
     kind, bits = stored.dtype.kind, 8 * stored.itemsize
+    marked = kind != "f" and isinstance(blank, int)
     missing = None
-    if kind != "f" and isinstance(blank, int):
-        missing = (
-            stored == blank if any((stored[..., r, :] == blank).any() for r in bands(stored.shape)) else None
-        )
+    if marked and any((stored[..., rows, :] == blank).any() for rows in bands(stored.shape)):
+        missing = stored == blank
     if gain == 1 and zero == 0:
         data = stored
     elif gain == 1 and kind != "f" and zero == -np.iinfo(stored.dtype).min - (128 if kind == "u" else 0):

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ...core.extras import require
-from ..image import Image, Request, check_size, upright
-from . import pillow
+from ..containers import from_samples
+from ..image import ORIENTATION, Image, Request, check_size, exif_orientation, upright
 
 _FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 
@@ -22,14 +22,8 @@ def read(path: Path, request: Request) -> Image:
         return _read_deep(path.read_bytes(), request.max_pixels)
     with picture:
         check_size(picture.size[::-1], request.max_pixels)
-        samples = pillow.decode(picture.convert("RGB") if picture.mode == "CMYK" else picture)
-        return upright(_image(samples, 8), pillow.orientation(picture))
-
-
-def _image(samples: np.ndarray, bits: int) -> Image:
-    if len(samples) == 1:
-        return Image(samples[0], "YX", 2.0**bits - 1)
-    return Image(samples, "SYX" if len(samples) == 3 else "CYX", 2.0**bits - 1)
+        pixels = np.array(picture.convert("RGB") if picture.mode == "CMYK" else picture)
+        return upright(from_samples(pixels, 255.0), exif_orientation(picture))
 
 
 def _read_deep(raw: bytes, max_pixels: int) -> Image:
@@ -44,5 +38,5 @@ def _read_deep(raw: bytes, max_pixels: int) -> Image:
     check_size((height, width), max_pixels)
     if b"\xff\xd9" not in raw[at:]:  # the decoder would make up the missing rows
         raise EOFError("it ends early")
-    samples = np.atleast_3d(require("imagecodecs", "io").jpeg_decode(raw)).transpose(2, 0, 1)
-    return upright(_image(samples, bits), exif.get(0x0112))
+    pixels = require("imagecodecs", "io").jpeg_decode(raw)
+    return upright(from_samples(pixels, 2.0**bits - 1), exif.get(ORIENTATION))

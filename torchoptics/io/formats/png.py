@@ -10,10 +10,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ...core.extras import require
+from ..containers import from_samples
 from ..errors import ContentError
-from ..image import Image, Request, bands, check_size, full_scale_of, upright
+from ..image import Image, Request, bands, check_size, exif_orientation, full_scale_of, upright
 from ..sizes import from_resolution, pair, size
-from . import pillow
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 
@@ -32,20 +32,17 @@ def read(path: Path, request: Request) -> Image:
         chunks = _checked_chunks(file, request.max_pixels)
         if b"acTL" in chunks:
             raise ContentError("this is an animated PNG. Save its frames as a TIFF stack.")
-        samples = np.atleast_3d(require("imagecodecs", "io").png_decode(raw)).transpose(2, 0, 1)
+        samples = np.atleast_3d(require("imagecodecs", "io").png_decode(raw))
     depth, kind = _IHDR.unpack(chunks[b"IHDR"])[2:4]
     if (depth, kind) == (1, _GRAY):
         samples = samples > 0
-    data, alpha = (samples[:-1], samples[-1:]) if len(samples) in (2, 4) else (samples, None)
-    if len(data) == 1 or (
-        kind == _PALETTE and chunks[b"PLTE"][::3] == chunks[b"PLTE"][1::3] == chunks[b"PLTE"][2::3]
-    ):
-        data, alpha = data[0], None if alpha is None else alpha[0]
-    image = Image(data, "SYX"[-data.ndim :], full_scale_of(data.dtype), alpha=alpha, **_sizes(chunks))
+    if kind == _PALETTE and chunks[b"PLTE"][::3] == chunks[b"PLTE"][1::3] == chunks[b"PLTE"][2::3]:
+        samples = samples[..., ::3]  # one of the three equal colours, and any alpha
+    image = from_samples(samples, full_scale_of(samples.dtype), samples.shape[2] in (2, 4), **_sizes(chunks))
     with require("PIL.PngImagePlugin", "io").PngImageFile(path) as picture:
         if b"eXIf" in chunks:  # it may follow the pixels, where Pillow has not looked
             picture.info["exif"] = chunks[b"eXIf"]
-        return upright(image, pillow.orientation(picture))
+        return upright(image, exif_orientation(picture))
 
 
 def _checked_chunks(file: BinaryIO, max_pixels: int) -> dict[bytes, bytes]:

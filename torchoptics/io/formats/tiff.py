@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.extras import require
 from ..errors import ContentError
-from ..image import Image, Request, apply_palette, check_size, check_type, full_scale_of, upright
+from ..image import ORIENTATION, Image, Request, apply_palette, check_size, check_type, full_scale_of, upright
 from ..sizes import INCH, from_notes, from_resolution, metres, pair, size
 from . import ome
 
@@ -61,7 +61,7 @@ def read(path: Path, request: Request) -> Image:
             _decode(series, out)
         image = _interpret(data, axes, page, file)
         sizes = _shared_sizes(file, chosen, xml)
-        return upright(replace(image, **sizes), page.tags.valueof(274))
+        return upright(replace(image, **sizes), page.tags.valueof(ORIENTATION))
 
 
 def _refuse_camera_raw(file: Any) -> None:
