@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchoptics import functional as F
-from torchoptics.inverse import PreparedPSF, prepare_psf, reblur, richardson_lucy
+from torchoptics.inverse import PreparedPSF, prepare_psf, reblur
 
 from .survey import Noise, Survey, survey
 
@@ -89,11 +89,10 @@ def _image(estimate: Tensor, found: Survey, psf: PreparedPSF) -> Tensor:
 
 def _closest_image(found: Survey, psf: PreparedPSF) -> Tensor:
     """The counts from a fit that goes on well past the best stopping point."""
-    zero, settings = found.noise.zero(found.offset), found.tuning.settings
+    settings = found.tuning.settings
     boundary = "open" if settings["boundary"] in ("edge", "reflect") else settings["boundary"]
-    settings = settings | {"boundary": boundary, "iterations": max(settings["iterations"], CONVERGED)}
-    fit = richardson_lucy(found.sample - zero, psf.psf.clamp(min=0).to(found.sample), **settings)
-    return _image(fit + found.offset, found, psf)
+    fit = found.solve(found.sample, psf, boundary=boundary, iterations=max(settings["iterations"], CONVERGED))
+    return _image(fit, found, psf)
 
 
 def _weights(expected: Tensor) -> Tensor:

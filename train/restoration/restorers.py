@@ -106,13 +106,11 @@ def by_network(model: Model, tiling: Tiling, scale: float, offset: float) -> Res
 
 def with_closed_edge(restorer: Restorer, found: Survey, psf: PreparedPSF) -> Restorer:
     """Go on from an open result by Richardson-Lucy, which moves the light from beyond the frame into it."""
-    kernel, zero = psf.psf.clamp(min=0).to(found.sample.device), found.noise.zero(found.offset)
 
     def restore(piece: np.ndarray) -> np.ndarray:
         first = restorer.restore(piece)
-        image, initial = as_tensor(piece, zero, kernel.device), as_tensor(first, found.offset, kernel.device)
-        estimate = richardson_lucy(image, kernel, initial=initial, **found.tuning.settings)
-        return estimate.cpu().numpy().astype(first.dtype) + found.offset
+        counts = torch.from_numpy(piece.astype(first.dtype, order="C"))
+        return found.solve(counts, psf, torch.from_numpy(first)).numpy()
 
     return restorer._replace(restore=restore, settings=restorer.settings | found.tuning.settings)
 

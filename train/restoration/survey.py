@@ -54,6 +54,16 @@ class Survey(NamedTuple):
     fit: Tensor
     needs_edge: bool = False
 
+    def solve(self, counts: Tensor, psf: PreparedPSF, start: Tensor | None = None, **changes: Any) -> Tensor:
+        """The object that Richardson-Lucy finds in `counts`, by `tuning` with any `changes`.
+
+        The result and the object to `start` from are in counts too. The result has the type of `counts`.
+        """
+        image = (counts - self.noise.zero(self.offset)).to(self.sample)
+        initial = None if start is None else (start - self.offset).to(image)
+        kernel, settings = psf.psf.clamp(min=0).to(image), self.tuning.settings | changes
+        return richardson_lucy(image, kernel, initial=initial, **settings).to(counts) + self.offset
+
 
 def brightest_window(channel: np.ndarray, dims: int, whole: bool = False) -> tuple[Any, ...]:
     """The index of the brightest image or volume of a channel, and of the brightest window in it."""
@@ -110,8 +120,7 @@ def survey(sample: Tensor, psf: PreparedPSF, offset: float | None, boundary: str
         return Survey(sample, noise, offset, tuning, sample)
 
     def solved(found: Survey) -> Survey:
-        fit = richardson_lucy(sample - noise.zero(found.offset), kernel, **found.tuning.settings)
-        return found._replace(fit=fit + found.offset)
+        return found._replace(fit=found.solve(sample, psf))
 
     def better(old: Survey, new: Survey) -> Survey:
         return new if new.tuning.error < CLEARLY * old.tuning.error else old
