@@ -164,8 +164,9 @@ def test_a_masked_pixel_plays_no_part(name):
 
 @each_solver
 def test_a_focal_stack_taken_plane_by_plane_is_warned_of(solve):
-    with pytest.warns(UserWarning, match="focal stack.*dims=3"):
+    with pytest.warns(UserWarning, match="focal stack.*dims=3") as caught:
         solve(rand(9, 16, 16), focal_stack())
+    assert caught[0].filename == __file__
     with pytest.raises(ValueError, match="dims=3"):
         solve(rand(12, 16, 16), focal_stack())
     with warnings.catch_warnings():

@@ -1,7 +1,5 @@
 """The checks that the deconvolution solvers make of their arguments."""
 
-import warnings
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,6 +8,7 @@ from ...core import modes
 from ...core.inputs import as_real
 from ...core.quantity import POSITIVE, choice, number
 from ...functional.padding import BOUNDARIES
+from ...limits import warn
 
 # Fewer PSFs than this are more likely to be colours than planes.
 FEWEST_PLANES = 5
@@ -29,10 +28,10 @@ def image_and_psf(image: Tensor, psf: Tensor, dims: int, boundary: str) -> tuple
     hint = " For a stack and a 3-D PSF, pass dims=3." if stacks else ""
     check_broadcast(hint, image=image.shape[:-dims], psf=psf.shape[:-dims])
     if stacks and _is_focal_stack(psf) and image.shape[-3] > 1:
-        warnings.warn(
+        warn(
             f"The psf of shape {tuple(psf.shape)} looks like a focal stack, but with dims=2 plane i of the "
             f"image is deconvolved with plane i of the psf alone.{hint}",
-            stacklevel=5,
+            UserWarning,
         )
     total = psf.sum(tuple(range(-dims, 0)), keepdim=True, dtype=torch.promote_types(psf.dtype, image.dtype))
     # NaN passes, as through any layer: a diverged training run should be reported as that.

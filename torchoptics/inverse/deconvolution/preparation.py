@@ -1,7 +1,6 @@
 """From a recorded image of a point to a PSF that can be used."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from torch import Tensor
 from ...core.extras import require
 from ...core.quantity import POSITIVE, Quantity, number
 from ...functional.numeric import both
+from ...limits import warn
 from . import bead
 
 # A centre that lies this near to a pixel's needs no interpolation.
@@ -141,10 +141,10 @@ def _warn_if_saturated(stack: np.ndarray, light: np.ndarray, noise: float) -> No
     at_ceiling = any(2**bits - 2 ** max(bits - 12, 0) <= peak < 2**bits for bits in (8, 10, 12, 14, 16))
     allowed = (0 if at_ceiling else 2) if noise > 1e-5 * light.max() else 4 if len(stack) == 1 else 8
     if count > allowed and light[top].sum() < 0.9 * light.sum():
-        warnings.warn(
+        warn(
             f"The PSF is saturated: {count:,} of its pixels stop at {peak:g}. Its core is then too flat, and "
             "results are sharpened too much. Record it with a shorter exposure.",
-            stacklevel=3,
+            UserWarning,
         )
 
 
