@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..core.inputs import as_field
-from ..functional.numeric import abs2, phasor
-from ..functional.zoom import Axis, plan_zoom
+from ..functional.numeric import abs2
+from ..functional.zoom import zoom_dft
+from .exposures import ramp
 from .linear import PLANE, brightest, unit
 
 
@@ -20,24 +21,16 @@ def _pair(estimate: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     return torch.broadcast_tensors(estimate.to(dtype), truth.to(dtype))
 
 
-def _peak(image: Tensor) -> list[Tensor]:
-    return [i.double() for i in brightest(image.abs())]
-
-
 def _shifted(estimate: Tensor, truth: Tensor) -> Tensor:
     """Move `estimate`, circularly, to the peak of its correlation with `truth`, to 1/512 of a pixel."""
-    spectrum, (rows, columns), real = torch.fft.fft2(estimate), truth.shape[-2:], truth.real.dtype
+    spectrum, shape = torch.fft.fft2(estimate), truth.shape[-2:]
     cross = (torch.fft.fft2(truth) * spectrum.conj()).detach()
-    y, x = _peak(torch.fft.ifft2(cross))
-    source, cross = (Axis(rows, 1 / rows), Axis(columns, 1 / columns)), torch.fft.fftshift(cross, PLANE)
+    place = brightest(torch.fft.ifft2(cross).abs()).double()
+    cross = torch.fft.fftshift(cross, PLANE).to(torch.complex128)
     for step in (1 / 8, 1 / 64, 1 / 512):
-        zoom = plan_zoom(source, (Axis(17, step, y), Axis(17, step, x)), 1, truth.device, torch.float64)
-        down, across = _peak(zoom(cross.to(torch.complex128)))
-        y, x = y + (down - 8) * step, x + (across - 8) * step
-    fy, fx = (torch.fft.fftfreq(n, dtype=torch.float64, device=truth.device) for n in (rows, columns))
-    return torch.fft.ifft2(
-        spectrum * phasor(-y[..., None, None] * fy[:, None] - x[..., None, None] * fx, real)
-    )
+        near = zoom_dft(cross, [1 / n for n in shape], 17, step, centre=place.unbind(-1), sign=1)
+        place = place + (brightest(near.abs()).double() - 8) * step
+    return torch.fft.ifft2(spectrum * ramp(place, shape).to(spectrum.dtype))
 
 
 def align(estimate: Tensor, truth: Tensor, *, shift: bool = False, twin: bool = False) -> Tensor:
@@ -55,9 +48,8 @@ def align(estimate: Tensor, truth: Tensor, *, shift: bool = False, twin: bool = 
     best, overlap = nearest(estimate)
     if not twin:
         return best
-    other, other_overlap = nearest(
-        estimate.flip(PLANE).conj().roll([1 - n % 2 for n in truth.shape[-2:]], PLANE)
-    )
+    turned = estimate.flip(PLANE).conj().roll([1 - n % 2 for n in truth.shape[-2:]], PLANE)
+    other, other_overlap = nearest(turned)
     return torch.where(other_overlap > overlap, other, best)
 
 

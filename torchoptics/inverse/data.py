@@ -28,6 +28,14 @@ class Data(NamedTuple):
     def mean(self, each: Tensor) -> Tensor:
         return self.total(each) / self.valid.reshape(*self.batch, -1).sum(-1)
 
+    def level(self) -> Tensor:
+        """The mean magnitude of each problem's values, shaped to broadcast against them."""
+        return self.spread(self.mean(self.values.abs()))
+
+    def too_few(self, share: float) -> Tensor:
+        """The problems in which less than this share of the pixels is valid."""
+        return self.valid.reshape(*self.batch, -1).float().mean(-1) < share
+
     def spread(self, each: Tensor, like: Tensor | None = None) -> Tensor:
         """One number for each problem, shaped to broadcast against the values."""
         rank = (self.values if like is None else like).ndim
@@ -47,6 +55,12 @@ def median(values: Tensor, among: Tensor | None = None) -> Tensor:
         return values.sort(-1)[0][..., (values.shape[-1] - 1) // 2]
     middle = (among.expand_as(values).sum(-1, keepdim=True) - 1).clamp(min=0) // 2
     return values.where(among, torch.inf).sort(-1)[0].gather(-1, middle)[..., 0].nan_to_num(posinf=0)
+
+
+def expands_to(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Whether `shape` broadcasts against `target` without adding to it."""
+    sizes = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(n in (1, m) for n, m in sizes)
 
 
 def which(bad: Tensor) -> str:
@@ -88,14 +102,13 @@ def checked(
     valid = values < (torch.inf if saturation is None else saturation)
     if saturation is None:
         each = values.reshape(top.numel(), -1, *values.shape[-2:])
-        valid = torch.stack([_unclipped(problem, measured.dtype, spare) for problem in each]).view(
-            values.shape
-        )
-    if (lost := valid.reshape(*batch, -1).float().mean(-1) < 0.5).any():
+        valid = torch.stack([_unclipped(problem, measured.dtype, spare) for problem in each]).view_as(values)
+    data = Data(values, valid, batch)
+    if (lost := data.too_few(0.5)).any():
         raise ValueError(
             f"Over half of the pixels are saturated at {saturation:g}{which(lost)}. Use a shorter exposure."
         )
-    return Data(values, valid, batch)
+    return data
 
 
 def _unclipped(planes: Tensor, stored: torch.dtype, spare: float) -> Tensor:
@@ -128,8 +141,7 @@ def shared_with_neighbours(data: Data, image: Tensor) -> Tensor:
 
 
 def _contrast(data: Data) -> Tensor:
-    contrast = data.values - data.values.mean((-2, -1), keepdim=True)
-    return contrast.double()
+    return (data.values - data.values.mean((-2, -1), keepdim=True)).double()
 
 
 def refuse_noise(data: Data) -> None:

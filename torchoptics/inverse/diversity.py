@@ -1,6 +1,5 @@
 """Phase diversity: the aberrations and an extended scene together."""
 
-import math
 from typing import Any, Unpack
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..core.quantity import POSITIVE, count, number
-from ..functional.imaging import wrapped
+from ..functional.imaging import plan_convolution
 from ..functional.numeric import abs2, centred, smooth_step
 from ..functional.padding import crop, pad
 from ..instruments.base import Instrument
@@ -17,8 +16,9 @@ from ..pupils.pupil import Pupil
 from . import exposures
 from .data import Data, differences, refuse_noise
 from .exposures import about_mean, ramp
+from .free_pupil import coefficients
 from .least_squares import LeastSquares, State
-from .linear import PLANE
+from .linear import PLANE, roughness
 from .result import WavefrontResult
 from .run import Run, SolverOptions
 
@@ -55,7 +55,7 @@ def phase_diversity(
     run, shape = Run("phase_diversity", options, iterations=100), instrument.grid.shape
     data, modes = run.accept(images, shape, 3), count("modes", modes, 4)
     damping = number("regularization", regularization, POSITIVE)
-    if (data.valid.reshape(*data.batch, -1).float().mean(-1) < 0.99).any():
+    if data.too_few(0.99).any():
         raise ValueError("Phase diversity needs every pixel, and many are saturated. Crop them away.")
     refuse_noise(data)
     values, planes = data.values, data.values.shape[-3]
@@ -64,10 +64,10 @@ def phase_diversity(
         raise ValueError(f"diversity has shape {tuple(known.shape)}, but must be ({planes} images, modes).")
     total = max(modes, known.shape[1])
     known = functional.pad(known, (0, total - known.shape[1]))
-    metres = float(instrument.optics(instrument.resolve()).mean_wavelength().mean()) / (2 * math.pi)
+    wavelength = float(instrument.optics(instrument.resolve()).mean_wavelength().mean())
 
     def psf_of(radians: Tensor, stretch: Tensor | None = None) -> Tensor:
-        zernike = functional.pad(radians * metres, (3, total - modes)).unsqueeze(-2) + known
+        zernike = functional.pad(coefficients(radians, wavelength), (0, total - modes)).unsqueeze(-2) + known
         more: dict[str, Any] = {}
         if stretch is not None:
             zernike = zernike + stretch[..., None, None] * known
@@ -94,23 +94,18 @@ def phase_diversity(
     def scene_of(spectra: Tensor, transfer: Tensor, floor: Tensor | float) -> Tensor:
         return (transfer.conj() * spectra).sum(-3, True) / (abs2(transfer).sum(-3, True) + floor)
 
-    def exposed(transfer: Tensor, state: State, size: tuple[int, ...]) -> Tensor:
+    def transfer_of(state: State, size: tuple[int, ...]) -> Tensor:
+        transfer = plan_convolution(psf_of(state["modes"], state.get("stretch")), size, "periodic").kernel
         gain, shift = about_mean(state["gain"]).exp(), about_mean(state["shift"], -2)
         return transfer * gain[..., None, None] * ramp(shift, size, real=True)
 
     def residuals(state: State) -> list[Tensor]:
-        transfer = exposed(
-            torch.fft.rfft2(torch.fft.ifftshift(psf_of(state["modes"], state.get("stretch")), PLANE)),
-            state,
-            shape,
-        )
+        transfer = transfer_of(state, shape)
         left = torch.fft.irfft2(spectra - transfer * scene_of(spectra, transfer, 1e-6), shape)
         return [left * middle / data.spread(power).sqrt()]
 
-    problem, level = (
-        LeastSquares(residuals, data.batch, exposures.SPREAD, planes),
-        values.mean(PLANE, keepdim=True),
-    )
+    problem = LeastSquares(residuals, data.batch, exposures.SPREAD, planes)
+    level = values.mean(PLANE, keepdim=True)
     state = exposures.steady(values) | {"modes": start, "gain": level[..., 0, 0].clamp(min=1e-30).log()}
     state = problem.solve(run, state | {"gain": about_mean(state["gain"])}, "modes shift", 15)
     state = problem.solve(run, state, "modes gain shift")
@@ -118,15 +113,13 @@ def phase_diversity(
         freed = problem.solve(run.trial(), state | {"stretch": 0 * power}, "modes stretch", 15)
         wrong = (freed["stretch"].abs() > 0.1) & (problem.loss(freed) < 0.85 * problem.loss(state))
         run.misplaced(wrong, 1 + freed["stretch"], "the known differences and their order")
-    size, radians = (2 * shape[0], 2 * shape[1]), state["modes"]
-    transfer = exposed(torch.fft.rfft2(wrapped(psf_of(radians), size)), state, size)
-    fy, fx = torch.fft.fftfreq(size[0]).to(values), torch.fft.rfftfreq(size[1]).to(values)
-    floor = 4 * damping * (torch.sin(math.pi * fy[:, None]) ** 2 + torch.sin(math.pi * fx) ** 2)
+    size = 2 * shape[0], 2 * shape[1]
+    transfer, floor = transfer_of(state, size), damping * roughness(size, values)
     spectrum = scene_of(torch.fft.rfft2(pad(values - level, size, "edge")), transfer, floor)
     gain, common = about_mean(state["gain"]), level.mean(-3, keepdim=True)
     scene, fit = (crop(torch.fft.irfft2(s, size), shape) for s in (spectrum, spectrum * transfer))
     scene, fit, unit = scene + common, fit + level, gain.exp()[..., None, None]
-    zernike = functional.pad(radians * metres, (3, 0))
+    zernike = coefficients(state["modes"], wavelength)
     misfit, signal = differences(
         Data((values - level) / unit, middle.expand_as(values), data.batch), (fit - level) / unit
     )
@@ -135,8 +128,8 @@ def phase_diversity(
         "finds that the images differ by little more than their noise",
         "Use larger known differences, or collect more light.",
     )
-    judged: dict[str, Any] = run.common(data, fit) | {"misfit": misfit}
-    judged |= run.exposures(gain, (level - unit * common)[..., 0, 0], about_mean(state["shift"], -2))
+    judged = run.common(data, fit) | exposures.reported(state, level)
+    judged |= {"misfit": misfit, "offset": (level - unit * common)[..., 0, 0]}
     result = WavefrontResult(scene.squeeze(-3), **judged, zernike=zernike, pupil=Pupil(zernike))
     return run.finish(
         result, "the known differences and their order, the registration, the exposures and modes"

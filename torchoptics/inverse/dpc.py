@@ -14,7 +14,7 @@ from . import exposures
 from .data import refuse_noise
 from .exposures import about_mean, expose, ramp
 from .least_squares import LeastSquares, State
-from .linear import PLANE
+from .linear import PLANE, frequencies
 from .result import Result
 from .run import Run, SolverOptions
 from .verdict import from_the_others, held_out_tiles, unexplained, white_noise
@@ -88,12 +88,10 @@ def differential_phase_contrast(
     refuse_noise(data)
     size = tuple(fast_length(n + n // 4) for n in grid.shape)
     # The transfer reaches twice as far as the pupil, so it is worked out on a wider band and then cut.
-    fy, fx = (
-        torch.fft.fftfreq(2 * n, d * cutoff / 2).to(values) for n, d in zip(size, grid.spacing, strict=True)
-    )
+    fy, fx = frequencies([2 * n for n in size], values, [d * cutoff / 2 for d in grid.spacing])
     rows, columns = (torch.fft.fftfreq(size[0]) * size[0]).round().long(), slice(size[1] // 2 + 1)
-    transfer = weak_object_transfer(fy[:, None], fx, angles.to(values), inner, outer)
-    transfer, squared = transfer[..., rows, columns], fy[rows, None] ** 2 + fx[columns] ** 2
+    transfer = weak_object_transfer(fy, fx, angles.to(values), inner, outer)
+    transfer, squared = transfer[..., rows, columns], fy[rows] ** 2 + fx[columns] ** 2
     level = values.mean(PLANE, keepdim=True)
     scaled, apart = values / level, from_the_others(values) / level
     if regularization is None:
@@ -109,10 +107,8 @@ def differential_phase_contrast(
         return torch.fft.rfft2(state["object"]) * step
 
     def predict(state: State, spectra: Tensor) -> Tensor:
-        seen = (transfer * spectra.unsqueeze(-4)).sum(-3) * ramp(
-            about_mean(state["shift"], -2), size, real=True
-        )
-        offset = about_mean(state["offset"])
+        shift, offset = about_mean(state["shift"], -2), about_mean(state["offset"])
+        seen = (transfer * spectra.unsqueeze(-4)).sum(-3) * ramp(shift, size, real=True)
         contrast = crop(torch.fft.irfft2(seen, size), grid.shape)
         return expose(1 + contrast * (1 - offset[..., None, None]), state["gain"], 0 * offset)
 
@@ -136,14 +132,8 @@ def differential_phase_contrast(
     advice = "The weak-object model then makes the phase too small. Match the sample's index more closely."
     run.grade(data.mean(apart**2).sqrt(), 0.3, math.inf, "finds a contrast of {:.0%} RMS", advice)
     if count < 3:
-        run.note(
-            torch.ones_like(score, dtype=torch.bool),
-            "cannot check two images, or see slopes across their axis",
-            "Add the other two halves.",
-        )
-    gain = state["gain"] + level[..., 0, 0].log()
+        what = "cannot check two images, or see slopes across their axis"
+        run.note(torch.ones_like(score, dtype=torch.bool), what, "Add the other two halves.")
     found = run.common(data, predict(state, spectra(state)) * level)
-    found |= run.exposures(
-        about_mean(gain), about_mean(state["offset"]) * level[..., 0, 0], about_mean(state["shift"], -2)
-    )
+    found |= exposures.reported(state | {"gain": state["gain"] + level[..., 0, 0].log()}, level)
     return run.finish(Result(field, **found), _SUSPECTS, (score, 0.3, 0.45 if count > 2 else math.inf))

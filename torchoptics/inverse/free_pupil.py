@@ -1,5 +1,7 @@
 """The unknowns of a pupil: modes over its outline, and a mask for what they leave."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
@@ -27,6 +29,11 @@ def resampled(mask: Tensor, y: Tensor, x: Tensor, cell: Cell) -> Tensor:
     return average_mask(pad(mask, (1, 1, 1, 1)), y * ny, x * nx, (cell[0] * ny, cell[1] * nx))
 
 
+def coefficients(radians: Tensor, wavelength: float) -> Tensor:
+    """Metres for Noll 1 to J, from the radians of the fitted modes, which start at Noll 4."""
+    return pad(radians * (wavelength / (2 * math.pi)), (3, 0))
+
+
 class Opening:
     """Where a pupil passes light, and the Zernike modes made orthonormal there, in Noll's order.
 
@@ -37,11 +44,8 @@ class Opening:
     def __init__(
         self, modes: int, device: torch.device, obscuration: float = 0.0, aperture: Tensor | None = None
     ) -> None:
-        self.modes, self.obscuration, self.aperture = (
-            modes,
-            number("obscuration", obscuration, FRACTION),
-            None,
-        )
+        self.modes, self.obscuration = modes, number("obscuration", obscuration, FRACTION)
+        self.aperture = None
         if aperture is not None:
             self.aperture = as_real(aperture, None, "aperture").detach().to(device, torch.float64)
             if self.aperture.ndim != 2 or not ((self.aperture >= 0) & (self.aperture <= 1 + 1e-6)).all():

@@ -76,20 +76,16 @@ def gradient_solve(
             )
         return abs2(output) if output.is_complex() else output
 
-    def differences(state: State) -> tuple[Tensor, Tensor, Tensor]:
-        offset = about_mean(state["offset"]) * level[..., 0, 0]
-        return about_mean(state["gain"]), offset, about_mean(state["shift"], -2)
-
     def images(state: State) -> Tensor:
         if not refine:
             return predict(state["x"])
-        gain, offset, shift = differences(state)
-        return expose(moved(predict(state["x"]), shift), gain, offset)
+        shifted = moved(predict(state["x"]), about_mean(state["shift"], -2))
+        return expose(shifted, about_mean(state["gain"]), about_mean(state["offset"]) * level[..., 0, 0])
 
     def objective(state: State) -> Tensor:
         return term(images(state)) + (weight * variation(state["x"], data.batch) if weight else 0)
 
-    state, level = {"x": initial.detach() / size}, data.spread(data.mean(data.values.abs()))
+    state, level = {"x": initial.detach() / size}, data.level()
     if refine:
         against, planes = amplitude_residual(data.values / level, data.valid), data.values.shape[-3]
         problem = LeastSquares(
@@ -102,6 +98,6 @@ def gradient_solve(
         reach = 0.1 * math.sqrt(initial.numel() / math.prod(data.batch))
         (state["x"],) = run.minimize(lambda x: objective({"x": x}), [state["x"]], first_step=reach)
     with torch.no_grad():
-        found = run.common(data, images(state)) | (run.exposures(*differences(state)) if refine else {})
+        found = run.common(data, images(state)) | (exposures.reported(state, level) if refine else {})
     result = Result(state["x"] * size, **found)
     return run.finish(result, "the layer's parameters, the start and total_variation")

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from ..core.grid import Grid, as_grid
 from ..core.quantity import LENGTH, NON_NEGATIVE, POSITIVE, choice, number
+from ..functional.diffraction import defocus_path
 from ..functional.numeric import abs2, phasor
 from ..functional.padding import Boundary
 from ..limits import check_array
 from ..propagation.angular_spectrum import AngularSpectrum
 from .cosine import CosineFilter
-from .data import Data, checked, median, refuse_noise, wavelength_within, which
+from .data import Data, checked, expands_to, median, refuse_noise, wavelength_within, which
 from .least_squares import LeastSquares, State, pick
 from .linear import PLANE, centred_fft
 from .losses import amplitude_residual, variation_residual
@@ -46,7 +47,7 @@ class _Rings:
         radius, level = radius[used], (power[..., used] + 1e-12 * power.mean(PLANE)[..., None]).log()
         trend = torch.linalg.qr(torch.linalg.vander((radius / radius.max()).log(), N=4))[0]
         level = level - level @ trend @ trend.T
-        lag = 1 / wavelength - (wavelength**-2 - radius**2).sqrt()
+        lag = -defocus_path(1 / wavelength, (wavelength * radius) ** 2, carrier=False)
         # Rings fade outwards, into noise and off the sensor.
         weight = 1 - (radius / radius.max()) ** 2
         level = level * weight / (level.std(-1, keepdim=True) * weight.norm())
@@ -148,10 +149,8 @@ def inline_holography(
             that predicts held-out pixels better.
         options: As in `SolverOptions`.
     """
-    run, weight = (
-        Run("inline_holography", options, tolerance=3e-3),
-        number("total_variation", total_variation, NON_NEGATIVE),
-    )
+    run = Run("inline_holography", options, tolerance=3e-3)
+    weight = number("total_variation", total_variation, NON_NEGATIVE)
     data = run.accept(hologram, as_grid(grid).shape, 2)
     refuse_noise(data)
     if (distance is None) == (search is None):
@@ -187,10 +186,8 @@ def inline_holography(
 
         return LeastSquares(residuals, data.batch, {}, 1)
 
-    state, tested = (
-        {"phase": zero, "absorption": zero, "weight": zero[..., 0, 0] + weight},
-        held_out_tiles(data, 3),
-    )
+    state = {"phase": zero, "absorption": zero, "weight": zero[..., 0, 0] + weight}
+    tested = held_out_tiles(data, 3)
     free, whole = "phase absorption" if contrast == "mixed" else contrast, problem(data.valid)
     most = problem(data.valid & ~tested)
     tried = [most.solve(run, state, free, 40)]
@@ -214,12 +211,7 @@ def inline_holography(
 def _given(distance: Any, data: Data, rings: _Rings, run: Run) -> Tensor:
     """One hologram can be fitted at any distance, so only its rings can show that to be wrong."""
     z = torch.as_tensor(distance, dtype=torch.float64, device=data.values.device).detach()
-    sizes = zip(reversed(z.shape), reversed(data.batch), strict=False)
-    if (
-        z.ndim > len(data.batch)
-        or any(n not in (1, m) for n, m in sizes)
-        or not (z.isfinite() & (z != 0)).all()
-    ):
+    if not expands_to(z.shape, data.batch) or not (z.isfinite() & (z != 0)).all():
         raise ValueError(
             f"distance must be finite, not zero, and one number or one for each of {data.batch} holograms, "
             f"got {z.tolist()}."
@@ -229,11 +221,6 @@ def _given(distance: Any, data: Data, rings: _Rings, run: Run) -> Tensor:
     furthest = rings.depth * min(max(data.values.shape[-2:]) / 2, _RINGS / 8)
     found, score, at_end = rings.best(min(float(z.abs().min()) / 3, rings.depth), furthest)
     wrong = ~at_end & (score > 1.2 * _SIGNIFICANT) & (rings.score(z.abs()[..., None])[..., 0] < score / 2)
-    if wrong.any():
-        run.fail(
-            wrong,
-            f"was given distance={float(z[wrong][0]):g} m, but the fringes match "
-            f"{float(found[wrong][0]):.4g} m",
-            "Check the distance, the wavelength, the pixel size and contrast, or autofocus with search=.",
-        )
+    advice = "Check the distance, the wavelength, the pixel size and contrast, or autofocus with search=."
+    run.fail(wrong, "was given distance={:g} m, but the fringes match {:.4g} m", advice, z, found)
     return z

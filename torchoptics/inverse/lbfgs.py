@@ -83,10 +83,8 @@ def minimize(
         isinstance(t, Tensor) and (t.is_floating_point() or t.is_complex()) for t in start
     ):
         raise TypeError("start must be a floating-point or complex tensor, or a list of them.")
-    tolerance, first_step = (
-        number("tolerance", tolerance, NON_NEGATIVE),
-        number("first_step", first_step, POSITIVE),
-    )
+    tolerance = number("tolerance", tolerance, NON_NEGATIVE)
+    first_step = number("first_step", first_step, POSITIVE)
     parts = [(torch.view_as_real(t.resolve_conj()) if t.is_complex() else t).detach() for t in start]
 
     def join(pieces: Sequence[Tensor]) -> list[Tensor]:

@@ -1,6 +1,7 @@
-"""Forward models as the solvers see them."""
+"""Forward models as the solvers see them, and the linear algebra on images that they share."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -15,12 +16,52 @@ def without_noise(layer: Model) -> dict[str, Any]:
     return {"detector": None} if getattr(layer, "detector", None) is not None else {}
 
 
-def centred_fft(field: Tensor, norm: str = "ortho") -> Tensor:
-    return torch.fft.fftshift(torch.fft.fft2(torch.fft.ifftshift(field, PLANE), norm=norm), PLANE)
+def centred_fft(field: Tensor) -> Tensor:
+    return torch.fft.fftshift(torch.fft.fft2(torch.fft.ifftshift(field, PLANE), norm="ortho"), PLANE)
 
 
-def centred_ifft(spectrum: Tensor, norm: str = "ortho") -> Tensor:
-    return torch.fft.fftshift(torch.fft.ifft2(torch.fft.ifftshift(spectrum, PLANE), norm=norm), PLANE)
+def centred_ifft(spectrum: Tensor) -> Tensor:
+    return torch.fft.fftshift(torch.fft.ifft2(torch.fft.ifftshift(spectrum, PLANE), norm="ortho"), PLANE)
+
+
+def frequencies(
+    size: Sequence[int], like: Tensor, spacing: Sequence[float] = (1, 1, 1), real: bool = False
+) -> list[Tensor]:
+    """Those of `fftn`, or of `rfftn` if `real`, for each axis. They broadcast against each other."""
+    kinds = [torch.fft.fftfreq] * (len(size) - 1) + [torch.fft.rfftfreq if real else torch.fft.fftfreq]
+    return [
+        kind(size[i], spacing[i], dtype=like.dtype, device=like.device).view(-1, *[1] * (len(size) - 1 - i))
+        for i, kind in enumerate(kinds)
+    ]
+
+
+def roughness(size: Sequence[int], like: Tensor, spacing: Sequence[float] = (1, 1, 1)) -> Tensor:
+    """The spectrum of minus the discrete Laplacian, on the half spectrum of an array of `size`."""
+    axes = zip(frequencies(size, like, real=True), spacing, strict=False)
+    return sum(((2 / step * torch.sin(math.pi * f)) ** 2 for f, step in axes), like.new_zeros(()))
+
+
+def conjugate_gradients(
+    operator: Model, x: Tensor, left: Tensor, dims: int, floor: float, precondition: Model = lambda left: left
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Solve `operator(x) = b`, from an `x` that leaves `left` of `b`. Yields both after each step.
+
+    The last `dims` dimensions are those of one problem. No divisor comes nearer to zero than `floor`.
+    """
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(tuple(range(-dims, 0)), keepdim=True)
+
+    direction, former = left.new_zeros(()), left.new_ones(())
+    while True:
+        guess = precondition(left)
+        present = dot(left, guess)
+        direction = guess + present / former.where(former.abs() > floor, floor) * direction
+        image = operator(direction)
+        bend = dot(direction, image)
+        length = present / bend.where(bend.abs() > floor, floor)
+        x, left, former = x + length * direction, left - length * image, present
+        yield x, left
 
 
 def adjoint_of(layer: Model, like: Tensor) -> Model:
@@ -36,7 +77,7 @@ def unit(field: Tensor) -> Tensor:
     return torch.where(field == 0, 1, field.sgn())
 
 
-def brightest(image: Tensor) -> tuple[Tensor, Tensor]:
-    """The row and column of the largest value. `torch.unravel_index` takes a second to load."""
+def brightest(image: Tensor) -> Tensor:
+    """The row and column (..., 2) of the largest value. `torch.unravel_index` takes a second to load."""
     index = image.flatten(-2).argmax(-1)
-    return index // image.shape[-1], index % image.shape[-1]
+    return torch.stack([index // image.shape[-1], index % image.shape[-1]], -1)

@@ -36,7 +36,6 @@ class Setup(NamedTuple):
     cutoff: tuple[float, ...]
     factor: tuple[int, ...]
     wavelength: float
-    na: float
     periodic: bool
 
     @classmethod
@@ -56,10 +55,7 @@ class Setup(NamedTuple):
                 f"The instrument's grid {grid.shape} must be a whole multiple of the images' {tuple(shape)}, "
                 "over the same field of view."
             )
-        wavelength, cutoff = (
-            float(instrument.wavelength),
-            AIRY_ZERO / (2 * math.pi * float(limit)),
-        )
+        wavelength, cutoff = float(instrument.wavelength), AIRY_ZERO / (2 * math.pi * float(limit))
         na, factor = cutoff * wavelength, tuple(fine // n for fine, n in zip(grid.shape, shape, strict=True))
         tilts = given.detach().to(images) * ((-1 if direction is None else 1) / na)
         radii = tuple(cutoff * step * times for step, times in zip(grid.spacing, factor, strict=True))
@@ -77,14 +73,13 @@ class Setup(NamedTuple):
         known = instrument.pupil_function(129).to(images.device, (images[..., :0] + 0j).dtype)
         if known.ndim > 2:  # A defocus or an aberration for each image.
             known = known.expand(looks, -1, -1)
-        return cls(tilts, known, radii, factor, wavelength, na, instrument.boundary == "periodic")
+        return cls(tilts, known, radii, factor, wavelength, instrument.boundary == "periodic")
 
     def posed(self, state: State) -> Tensor:
         """The tilts (..., L, 2) of an array that is moved, turned and stretched, if it is `movable`."""
         reach = self.tilts.abs().max().clamp(min=1)
-        return self.tilts + _POSE * torch.cat([self.tilts / reach, torch.ones_like(self.tilts[:, :1])], 1) @ (
-            state["pose"] * state["movable"]
-        )
+        places = torch.cat([self.tilts / reach, torch.ones_like(self.tilts[:, :1])], 1)
+        return self.tilts + _POSE * places @ (state["pose"] * state["movable"])
 
 
 def _cubic(fraction: Tensor) -> Tensor:
@@ -144,10 +139,8 @@ class Looks:
             pupil = pupil * average_mask(mask, *self.at[:2], self.cell)
         # An LED lies between the spectrum's samples, so the pupil is moved by the rest.
         down, across = _cubic(place - whole).unbind(-2)
-        weights, pupil = (
-            (down[..., None] * across[..., None, :]).flatten(-2),
-            pupil.unsqueeze(-3) * self.known,
-        )
+        weights = (down[..., None] * across[..., None, :]).flatten(-2)
+        pupil = pupil.unsqueeze(-3) * self.known
         moved = torch.stack(
             [pupil[..., i : i + m, j : j + n].flatten(-2) for i in range(4) for j in range(4)], -2
         )
@@ -158,18 +151,15 @@ class Looks:
             else (weights.unsqueeze(-2) @ moved)[..., 0, :]
         )
         y, x = (whole[..., i] - k[0] for i, k in enumerate(self.orders))
-        direct, own = (
-            (y.clamp(0, m - 1) * n + x.clamp(0, n - 1))[..., None],
-            self.rim & (y >= 0) & (y < m) & (x >= 0) & (x < n),
-        )
+        direct = (y.clamp(0, m - 1) * n + x.clamp(0, n - 1))[..., None]
+        own = self.rim & (y >= 0) & (y < m) & (x >= 0) & (x < n)
         passing = state["direct"] * self.known_direct * torch.exp(1j * (state["modes"] @ self.basis_direct))
         pupils = pupils.scatter(
             -1, direct, torch.where(own, passing, pupils.gather(-1, direct)[..., 0])[..., None]
         )
         rows, columns = ((k - whole[..., i, None]) % self.large[i] for i, k in enumerate(self.orders))
-        return pupils.unflatten(-1, (m, n)), (
-            rows[..., None] * self.large[1] + columns[..., None, :]
-        ).flatten(-3)
+        index = rows[..., None] * self.large[1] + columns[..., None, :]
+        return pupils.unflatten(-1, (m, n)), index.flatten(-3)
 
     def coverage(self, state: State) -> Tensor:
         """How many images see each frequency of the object, in FFT order."""

@@ -12,12 +12,13 @@ from .data import Data
 
 # Keeps roots and logarithms smooth in the dark, as a share of the mean intensity.
 _FLOOR = 1e-6
+_SMOOTHING = 1e-2
 
 
 def data_term(loss: str, data: Data) -> Callable[[Tensor], Tensor]:
     """A function from modelled intensities to a loss for each problem, zero at a perfect fit."""
     choice("loss", loss, ("amplitude", "gaussian", "poisson"))
-    level = data.spread(data.mean(data.values.abs()))
+    level = data.level()
     measured = data.values / level
     if loss == "gaussian":
         power = data.mean(measured**2)
@@ -52,9 +53,9 @@ def variation_residual(image: Tensor, batch: tuple[int, ...], weight: float | Te
     return [] if unused else [(weight * variation(image, batch).clamp(min=0) + 1e-20).sqrt()]
 
 
-def variation(image: Tensor, batch: tuple[int, ...], smoothing: float | Tensor = 1e-2) -> Tensor:
-    """The mean length of the gradient per pixel, rounded off below `smoothing`."""
+def variation(image: Tensor, batch: tuple[int, ...]) -> Tensor:
+    """The mean length of the gradient per pixel, rounded off below `_SMOOTHING`."""
     down = torch.diff(image, dim=-2, append=image[..., -1:, :])
     across = torch.diff(image, dim=-1, append=image[..., -1:])
-    lengths = (abs2(down) + abs2(across) + smoothing**2).sqrt() - smoothing
+    lengths = (abs2(down) + abs2(across) + _SMOOTHING**2).sqrt() - _SMOOTHING
     return lengths.reshape(*batch, -1).mean(-1)

@@ -14,7 +14,7 @@ from ..functional.numeric import abs2, centred, phasor, smooth_step
 from ..functional.padding import fast_length
 from ..functional.zoom import zoom_dft
 from .data import Data, median
-from .linear import PLANE, brightest
+from .linear import PLANE, brightest, frequencies
 from .result import OffAxisResult
 from .run import Run, SolverOptions
 
@@ -40,7 +40,7 @@ class _Spectrum:
         window = rows[:, None] * columns
         self.power = abs2(torch.fft.fft2((image - image.mean(PLANE, keepdim=True)) * window / window.norm()))
         self.power = self.power + 1e-12 * self.power.mean(PLANE, keepdim=True)
-        self.fy, self.fx = (torch.fft.fftfreq(n).to(image) for n in image.shape[-2:])
+        self.fy, self.fx = frequencies(image.shape[-2:], image)
 
     def noise(self, carrier: Tensor, radius: Tensor) -> Tensor:
         """The noise's variance, from the median power away from the three orders."""
@@ -49,9 +49,8 @@ class _Spectrum:
         return median(self.power.flatten(-2), ~near.flatten(-2)) / math.log(2)
 
     def distance(self, centre: Tensor) -> Tensor:
-        return torch.hypot(
-            _wrap(self.fy - centre[..., :1])[..., None], _wrap(self.fx - centre[..., 1:])[..., None, :]
-        )
+        y, x = centre[..., None, None].unbind(-3)
+        return torch.hypot(_wrap(self.fy - y), _wrap(self.fx - x))
 
     def rings(self, distance: Tensor) -> tuple[Tensor, Tensor]:
         """The geometric mean of the power in rings out to a `distance` of 1, and each sample's ring."""
@@ -80,27 +79,26 @@ class _Spectrum:
         radius, pixels = self.distance(self.fy.new_zeros(2)), min(self.power.shape[-2:])
         reach = max(1, pixels // 128)
         smooth = torch.fft.fftshift(self.power, PLANE).reshape(-1, *radius.shape)
-        smooth = torch.fft.ifftshift(avg_pool2d(smooth, 2 * reach + 1, 1, reach), PLANE).reshape(
-            self.power.shape
-        )
+        smooth = torch.fft.ifftshift(avg_pool2d(smooth, 2 * reach + 1, 1, reach), PLANE).view_as(self.power)
         usual, ring = self.rings(radius / 0.71)
         stands_out = smooth > _STANDS_OUT * usual.gather(-1, ring).view_as(smooth)
         # A sideband must be clear of zero frequency and of its own twin, which folds back at the edge.
-        twin = torch.hypot(_wrap(2 * self.fy)[:, None], _wrap(2 * self.fx))
+        twin = torch.hypot(_wrap(2 * self.fy), _wrap(2 * self.fx))
         clear = torch.minimum(radius, twin) > max(0.03, 6 / pixels)
-        upper = (self.fy[:, None] > 0) | ((self.fy[:, None] == 0) & (self.fx > 0))
+        upper = (self.fy > 0) | ((self.fy == 0) & (self.fx > 0))
         score = smooth * radius * (stands_out & clear & upper)
-        y, x = brightest(score)
-        rough = torch.stack([self.fy[y], self.fx[x]], -1)
-        y, x = brightest(self.power * (self.distance(rough) <= 1.5 * reach / pixels))
-        return torch.stack([self.fy[y], self.fx[x]], -1), score.amax(PLANE) > 0
+        near = self.distance(self._peak(score)) <= 1.5 * reach / pixels
+        return self._peak(self.power * near), score.amax(PLANE) > 0
+
+    def _peak(self, values: Tensor) -> Tensor:
+        y, x = brightest(values).unbind(-1)
+        return torch.stack([self.fy[y, 0], self.fx[x]], -1)
 
     def bandwidth(self, carrier: Tensor) -> Tensor:
         """The radius at which the sideband sinks into what surrounds it."""
         room = torch.minimum(0.6 * carrier.norm(dim=-1), _wrap(2 * carrier).norm(dim=-1) / 2)
-        level = self.rings(self.distance(carrier) / room[..., None, None])[0][..., :_RINGS].nan_to_num(
-            math.inf
-        )
+        level, _ = self.rings(self.distance(carrier) / room[..., None, None])
+        level = level[..., :_RINGS].nan_to_num(math.inf)
         low = level <= 1.5 * level.amin(-1, keepdim=True)
         return room * ((low.int().argmax(-1) + 1) / _RINGS).clamp(min=0.3)
 
@@ -115,8 +113,7 @@ def _wave(carrier: Tensor, like: Tensor) -> Tensor:
 
 def _low_pass(image: Tensor, radius: Tensor) -> Tensor:
     size = tuple(fast_length(n + min(n, 128)) for n in image.shape[-2:])
-    fy, fx = (torch.fft.fftfreq(n).to(radius) for n in size)
-    kernel = smooth_step((1 - torch.hypot(fy[:, None], fx) / radius[..., None, None]) / 0.15)
+    kernel = smooth_step((1 - torch.hypot(*frequencies(size, radius)) / radius[..., None, None]) / 0.15)
     return fourier_filter(image + 0j, kernel, size, "reflect")
 
 
@@ -137,8 +134,8 @@ def _sharpened(carrier: Tensor, image: Tensor) -> Tensor:
     """The carrier to a sixteenth of a frequency sample."""
     step = [1 / (16 * n) for n in image.shape[-2:]]
     level = image - image.mean(PLANE, keepdim=True)
-    y, x = brightest(zoom_dft(level * _wave(carrier, image).conj(), 1.0, 33, step).abs())
-    return carrier + torch.stack([(y - 16) * step[0], (x - 16) * step[1]], -1).to(carrier)
+    peak = brightest(zoom_dft(level * _wave(carrier, image).conj(), 1.0, 33, step).abs())
+    return carrier + (peak - 16) * carrier.new_tensor(step)
 
 
 @torch.no_grad()

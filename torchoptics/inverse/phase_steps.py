@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..functional.padding import middle
 from .data import Data, median
-from .exposures import about_mean, moved, steady
+from .exposures import about_mean, moved, reported, steady
 from .least_squares import LeastSquares, State, pick
 from .result import PhaseShiftResult
 from .run import Run, SolverOptions
@@ -39,6 +39,10 @@ def _parts(state: State, frames: Tensor) -> tuple[Tensor, Tensor]:
     return parts, design @ parts + offset
 
 
+def _fringes(parts: Tensor) -> Tensor:
+    return torch.complex(*parts[..., 1:, :].unbind(-2))
+
+
 def _calibrate(run: Run, data: Data, frames: Tensor, state: State) -> tuple[State, Tensor]:
     """The steps, gains, offsets and shifts that fit best, and whether the fringes suffice to tell them.
 
@@ -46,10 +50,8 @@ def _calibrate(run: Run, data: Data, frames: Tensor, state: State) -> tuple[Stat
     """
     cuts = [slice(None, None, math.ceil(n / _SAMPLES)) for n in frames.shape[-2:]]
     # A shift brings in what lay outside the window, so the rim is left out.
-    valid, inner = (
-        torch.zeros_like(data.valid[..., 0, :, :]),
-        [n - 2 * min(2, n // 16) for n in frames.shape[-2:]],
-    )
+    valid = torch.zeros_like(data.valid[..., 0, :, :])
+    inner = [n - 2 * min(2, n // 16) for n in frames.shape[-2:]]
     middle(valid, inner).copy_(middle(data.valid.all(-3), inner))
     some, valid = frames[..., cuts[0], cuts[1]], valid[..., cuts[0], cuts[1]].flatten(-2)[..., None, :]
     y, x = (torch.linalg.vander(torch.linspace(-1, 1, n).to(some), N=min(n, 3)) for n in some.shape[-2:])
@@ -58,10 +60,7 @@ def _calibrate(run: Run, data: Data, frames: Tensor, state: State) -> tuple[Stat
     changing = about_mean(about_mean(some, -2), -1) * valid
     power, vectors = torch.linalg.eigh(changing @ changing.mT)
 
-    def fringes(state: State) -> Tensor:
-        return torch.complex(*_parts(state, some)[0][..., 1:, :].unbind(-2))
-
-    turn = fringes(state).sgn() * valid[..., 0, :]
+    turn = _fringes(_parts(state, some)[0]).sgn() * valid[..., 0, :]
     rich = (power[..., -2] > 0.05 * power[..., -1]) & (turn.mean(-1).abs() < 0.6)
     size = changing.square().mean((-2, -1), keepdim=True).sqrt() * rich[..., None, None]
 
@@ -137,7 +136,7 @@ def phase_shifting(
     data = run.accept(frames, None, 3, background="keep")
     values, empty, count = data.values, run.background(data), data.values.shape[-3]
     given = torch.arange(count) * (2 * math.pi / count) if steps is None else torch.as_tensor(steps)
-    zero, level = values.new_zeros((*data.batch, count)), data.spread(data.mean(values.abs()))
+    zero, level = values.new_zeros((*data.batch, count)), data.level()
     if given.shape != (count,) or not given.isfinite().all():
         raise ValueError(f"There are {count} frames, so steps must be {count} finite numbers, got {steps!r}.")
     state = steady(values) | {"steps": zero + given.to(zero), "error": zero}
@@ -150,15 +149,13 @@ def phase_shifting(
         state, rich = _calibrate(run, data, values / level, start)
     if shaken := bool(state["shift"].any()):
         values = moved(values, -state["shift"])
-    parts, fit = _parts(state, (values / level).flatten(-2))
-    for _ in range(
-        0 if data.valid.all() or count == 3 else 8
-    ):  # The other frames stand in for a clipped one.
-        parts, fit = _parts(state, torch.where(data.valid.flatten(-2), (values / level).flatten(-2), fit))
+    pixels = (values / level).flatten(-2)
+    parts, fit = _parts(state, pixels)
+    if count > 3 and not data.valid.all():
+        for _ in range(8):  # The other frames stand in for a clipped one.
+            parts, fit = _parts(state, torch.where(data.valid.flatten(-2), pixels, fit))
     fit, design = fit.view_as(values) * level, _design(state)
-    field = (
-        torch.complex(*parts[..., 1:, :].unbind(-2)).unflatten(-1, values.shape[-2:]) * level[..., 0, :, :]
-    )
+    field = _fringes(parts).unflatten(-1, values.shape[-2:]) * level[..., 0, :, :]
     run.record(data.mean((fit - values) ** 2).sqrt() / level.reshape(data.batch))
     run.settled = run.settled | (not refine)
     _check_noise(run, values, field, _inverse(design))
@@ -179,9 +176,7 @@ def phase_shifting(
         )
     own = (design * _inverse(design).mT).sum(-1)[..., None, None]
     score = unexplained(data, (fit - values) / (1 - own).clamp(min=0.1), from_the_others(values))
-    found = run.common(data, moved(fit, state["shift"]) if shaken else fit) | run.exposures(
-        about_mean(state["gain"]), about_mean(state["offset"]) * level[..., 0, 0], state["shift"]
-    )
+    found = run.common(data, moved(fit, state["shift"]) if shaken else fit) | reported(state, level)
     return run.finish(PhaseShiftResult(field, **found, steps=state["steps"]), _SUSPECTS, (score, 0.1, 0.3))
 
 

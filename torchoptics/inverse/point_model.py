@@ -19,6 +19,7 @@ from ..pupils.disc import sample_disc
 from ..pupils.pupil import average_mask
 from .free_pupil import FreeMask, Opening, tiles
 from .least_squares import State
+from .linear import frequencies
 
 
 class Objective(NamedTuple):
@@ -100,11 +101,8 @@ class PointModel:
             ]
         self.steps = [d / f / optics.width for d, f in zip(optics.spacing, self.factors, strict=True)]
         self.size = tuple(fast_length(n + 8 + n // 8) for n in self.counts)
-        fy, fx = (
-            torch.fft.fftfreq(self.size[0], self.steps[0]),
-            torch.fft.rfftfreq(self.size[1], self.steps[1]),
-        )
-        self.squared = (fy[:, None] ** 2 + fx**2).to(like)
+        fy, fx = frequencies(self.size, like, self.steps, real=True)
+        self.squared = fy**2 + fx**2
 
     def __call__(self, state: State, place: Tensor, depth: Tensor) -> Tensor:
         """`place` (B, N, Z or 1, 2) is in pixels from the middle, `depth` (B, N) in diffraction widths."""
@@ -132,14 +130,8 @@ class PointModel:
                 [torch.complex((ratio * p).cos(), (ratio * p).sin()) * mask for p in phases], -3
             )
             step = zoom * (ratio / self.samples)
-            field = zoom_dft(
-                (waves * defocus.unsqueeze(-3)).flatten(3, 4),
-                step,
-                self.counts,
-                self.steps,
-                centre=centre,
-                sign=1,
-            )
+            pupils = (waves * defocus.unsqueeze(-3)).flatten(3, 4)
+            field = zoom_dft(pupils, step, self.counts, self.steps, centre=centre, sign=1)
             area = step**2 * (math.prod(self.steps) * math.prod(self.factors) / len(phases))
             image = image + abs2(field).sum(3) * (
                 area[..., None].to(image) if isinstance(area, Tensor) else area
@@ -148,9 +140,8 @@ class PointModel:
         if "blur" in state:
             exponent = exponent + 2 * math.pi**2 * each("blur")[..., 0] ** 2 * self.squared
         if "seeing" in state:  # Kolmogorov's transfer function, by the full width at half maximum.
-            exponent = exponent + 3.58 * (each("seeing")[..., 0] ** 2 + 1e-12) ** (5 / 6) * self.squared ** (
-                5 / 6
-            )
+            strength = 3.58 * (each("seeing")[..., 0] ** 2 + 1e-12) ** (5 / 6)
+            exponent = exponent + strength * self.squared ** (5 / 6)
         if exponent.ndim > 2:
             image = fourier_filter(image, (-exponent.clamp(max=30)).exp(), self.size, "reflect")
         return self.means[0] @ image @ self.means[1].T if self.means else image

@@ -227,10 +227,9 @@ def _compare(x: Tensor, run: Run, other: Tensor, trial: Run) -> None:
     lost = (size == 0) | ~size.isfinite() | failed[..., None, None]  # The other checks report these.
     apart = field_error(torch.where(lost, 1, other), torch.where(lost, 1, x), shift=True, twin=True)
     rival = trial.history[-1] < _RIVAL * run.history[-1] + 1e-4
-    if (wrong := rival & (apart > _AGREEMENT)).any():
-        run.fail(
-            wrong,
-            f"ends {float(apart[wrong][0]):.0%} apart from two random starts, so it has stagnated or the "
-            "data leave the field open",
-            "Try hybrid_input_output, more iterations or another start, a tighter support, or more light.",
-        )
+    run.fail(
+        rival & (apart > _AGREEMENT),
+        "ends {:.0%} apart from two random starts, so it has stagnated or the data leave the field open",
+        "Try hybrid_input_output, more iterations or another start, a tighter support, or more light.",
+        apart,
+    )

@@ -5,7 +5,6 @@ from typing import Any, Unpack
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ..core.quantity import NON_NEGATIVE, count, number
 from ..functional.numeric import abs2
@@ -13,7 +12,7 @@ from ..instruments.base import Instrument
 from ..pupils.pupil import Pupil
 from .data import Data
 from .exposures import expose
-from .free_pupil import FreeMask, Opening
+from .free_pupil import FreeMask, Opening, coefficients
 from .least_squares import LeastSquares, State, pick
 from .linear import PLANE
 from .looks import Looks, Setup
@@ -66,9 +65,6 @@ class _Fit:
             return parts
 
         return LeastSquares(residuals, batch, _SPREAD, self.images.shape[-3], each="direct")
-
-    def solve(self, run: Run, state: State, used: Tensor, free: str, iterations: int | None = None) -> State:
-        return self.problem(used).solve(run, state, free, iterations)
 
 
 def _first_light(setup: Setup, means: Tensor, modes: int) -> tuple[State, Tensor, Tensor, Tensor]:
@@ -146,11 +142,8 @@ def fourier_ptychography(
     weight, modes = number("total_variation", total_variation, NON_NEGATIVE), count("modes", modes, 0)
     setup, opening = Setup.of(instrument, data.values), Opening(max(modes, 3), data.values.device)
     size = 16 if mask_size is None else count("mask_size", mask_size, 4)
-    mask, cut = (
-        FreeMask(max(size, math.isqrt(2 * modes) + 1), opening, data.values),
-        _patch(data.values),
-    )
-    means = data.values.mean(PLANE)
+    mask = FreeMask(max(size, math.isqrt(2 * modes) + 1), opening, data.values)
+    cut, means = _patch(data.values), data.values.mean(PLANE)
     state, rim, level, stray = _first_light(setup, means, modes)
     patch, whole = Data(data.values[cut] / level, data.valid[cut], data.batch), data.values / level
 
@@ -159,25 +152,23 @@ def fourier_ptychography(
 
     def quick_score(tilts: Tensor) -> Tensor:
         rival = fit_of(patch.values, part._replace(tilts=tilts))
-        found = rival.solve(run.trial(), rival.start(first), used, "spectrum", 10)
-        return _held_out(patch, rival.predict(rival.solve(run.trial(), found, used, _LIGHT, 10)), tested)
+        problem = rival.problem(used)
+        found = problem.solve(run.trial(), rival.start(first), "spectrum", 10)
+        return _held_out(patch, rival.predict(problem.solve(run.trial(), found, _LIGHT, 10)), tested)
 
     cropped, first = patch.values.shape != whole.shape, state
     part = setup._replace(periodic=setup.periodic and not cropped)
     fit, tested = fit_of(patch.values, part), held_out_tiles(patch, 4)
-    state, used, everything = (
-        fit.start(state),
-        patch.valid & ~tested,
-        f"{_LIGHT} modes pose shift fading mask",
-    )
-    state = fit.solve(run, fit.solve(run, state, used, "spectrum", 12), used, f"{_LIGHT} modes", 45)
+    used, everything = patch.valid & ~tested, f"{_LIGHT} modes pose shift fading mask"
+    most = fit.problem(used)
+    state = most.solve(run, most.solve(run, fit.start(state), "spectrum", 12), f"{_LIGHT} modes", 45)
     # A free pose also takes up what an unfinished fit has left, so it is kept only where it helps much.
-    kept = fit.solve(run, state, used, f"{_LIGHT} modes", 25)
-    posed = fit.solve(run, state | {"movable": state["movable"] + 1}, used, f"{_LIGHT} modes pose", 25)
-    state = pick([kept, posed], [fit.problem(used).loss(kept), _POSE_GAIN * fit.problem(used).loss(posed)])
+    kept = most.solve(run, state, f"{_LIGHT} modes", 25)
+    posed = most.solve(run, state | {"movable": state["movable"] + 1}, f"{_LIGHT} modes pose", 25)
+    state = pick([kept, posed], [most.loss(kept), _POSE_GAIN * most.loss(posed)])
     if modes > 3 and mask_size is not None:
         state |= {"mask": mask.start(data.batch), "fading": level.new_zeros((*data.batch, 2))}
-    state = fit.solve(run, state, used, everything, 30)
+    state = most.solve(run, state, everything, 30)
     score = _held_out(patch, fit.predict(state), tested)
     if (score > _GOOD).any():  # With few LEDs, an array that is turned or mirrored still fits passably.
         mirror = setup.tilts.new_tensor([1, -1])
@@ -189,20 +180,19 @@ def fourier_ptychography(
         )
     if cropped:
         fit = fit_of(whole, setup)
-        state = fit.solve(run, fit.start(state), data.valid, "spectrum", 15)
-    state = fit.solve(run, state, data.valid, _LIGHT if cropped else everything)
+        state = fit.problem(data.valid).solve(run, fit.start(state), "spectrum", 15)
+    state = fit.problem(data.valid).solve(run, state, _LIGHT if cropped else everything)
 
     # The gains and the object can trade a factor. The brightest images are left with a mean gain of 1.
     common = (state["gain"] * means).sum(-1, keepdim=True) / means.sum(-1, keepdim=True)
     field = fit.looks.field(fit.spectrum(state)) * (level[..., 0, :, :] * common.exp()[..., None]).sqrt()
-    zernike = functional.pad(state["modes"] * (setup.wavelength / (2 * math.pi)), (3, 0))
+    zernike = coefficients(state["modes"], setup.wavelength)
     pupil = Pupil(zernike)
     if "mask" in state:
         free = mask(state["mask"], state["fading"])
         pupil = Pupil(zernike, phase=free.angle(), amplitude=free.abs())
     found = run.common(data, fit.predict(state) * level)
-    found |= run.exposures(
-        state["gain"] - common, state["offset"] * stray * level[..., 0, 0], fit.looks.shift(state)
-    )
+    found["shift"] = fit.looks.shift(state)
+    found |= {"gain": (state["gain"] - common).exp(), "offset": state["offset"] * stray * level[..., 0, 0]}
     result = SyntheticResult(field, **found, zernike=zernike, pupil=pupil, tilts=setup.posed(state))
     return run.finish(result, _SUSPECTS, (score, _GOOD, 0.6))

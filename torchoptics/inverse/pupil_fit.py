@@ -1,5 +1,7 @@
 """Fitting the model of a point to its windows, over a flat batch."""
 
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
@@ -13,10 +15,12 @@ from .verdict import unexplained
 from .windows import Windows
 
 _POINT = "modes place depth light level"
+_SPREAD = {"gain": 0.1, "offset": 0.1, "shift": 0.3, "fading": 1.0, "stretch": 0.5, "zoom": 0.3}
 # A first fit that leaves this much of a flat image's error may be in a local minimum.
 _SUSPECT, _RESTARTS = 0.12, 4
 
 
+@dataclass(eq=False)
 class PupilFit:
     """The fit of a `PointModel`, whose blurs named in `blurs` are free, to the `used` pixels of `windows`.
 
@@ -24,27 +28,18 @@ class PupilFit:
     images has a `gain`, an `offset` and a `shift` about those, which are fitted if `apart` names them.
     """
 
-    def __init__(
-        self, model: PointModel, windows: Windows, used: Tensor, blurs: str, apart: str, smoothness: float
-    ) -> None:
-        self.model, self.windows, self.used, self.blurs, self.smoothness = (
-            model,
-            windows,
-            used,
-            blurs,
-            smoothness,
-        )
-        self.root, (problems, points, planes) = windows.root(windows.signal), windows.values.shape[:3]
-        optics, self.apart = model.optics, apart
-        self.shadow = optics.shadow(float(model.z.abs().min())) / max(optics.spacing)
-        spread = {
-            "gain": 0.1,
-            "offset": 0.1,
-            "shift": max(0.3, self.shadow / 5),
-            "fading": 1.0,
-            "stretch": 0.5,
-            "zoom": 0.3,
-        }
+    model: PointModel
+    windows: Windows
+    used: Tensor
+    blurs: str
+    apart: str
+    smoothness: float
+
+    def __post_init__(self) -> None:
+        self.root, optics = self.windows.root(self.windows.signal), self.model.optics
+        self.shadow = optics.shadow(float(self.model.z.abs().min())) / max(optics.spacing)
+        problems, points, planes = self.root.shape[:3]
+        spread = _SPREAD | {"shift": max(_SPREAD["shift"], self.shadow / 5)}
         self.problem = LeastSquares(self.residuals, (problems,), spread, points * planes)
 
     def each(self, state: State, name: str) -> Tensor:
@@ -66,24 +61,10 @@ class PupilFit:
 
     def score(self, state: State, tested: Tensor | bool = True) -> Tensor:
         """The error against that of a flat image."""
-        error, flat = (
-            self.windows.root(self.predict(state)) - self.root,
-            self.root - self.root.mean(PLANE, keepdim=True),
-        )
+        error = self.windows.root(self.predict(state)) - self.root
+        flat = self.root - self.root.mean(PLANE, keepdim=True)
         tested = tested.flatten(1, 2) if isinstance(tested, Tensor) else tested
         return unexplained(self.windows.data, error.flatten(1, 2), flat.flatten(1, 2), tested)
-
-    def on(self, used: Tensor, index: Tensor | None = None) -> "PupilFit":
-        """The same fit to other pixels, and to the problems at `index`."""
-        windows = self.windows if index is None else self.windows.take(index)
-        return PupilFit(
-            self.model,
-            windows,
-            used if index is None else used[index],
-            self.blurs,
-            self.apart,
-            self.smoothness,
-        )
 
     def solve(self, run: Run, state: State, iterations: int | None = None, more: str = "") -> State:
         """Fit all that the state holds, and the unknowns named in `more`."""
@@ -94,16 +75,11 @@ class PupilFit:
     def first_guess(self, blurs: dict[str, float]) -> State:
         """The best of some guesses at each point's focus: as given, or towards its brightest planes."""
         windows, z = self.windows, self.model.z.flatten() / self.model.optics.width
-        point, image = (
-            self.root.new_zeros(self.root.shape[:2]),
-            self.root.new_zeros(self.root.shape[:3]).flatten(1),
-        )
+        point = self.root.new_zeros(self.root.shape[:2])
+        image = self.root.new_zeros(self.root.shape[:3]).flatten(1)
         # Far from focus a plane's centroid gives its place. Near it, aberrations would mislead.
-        places = (
-            windows.centroids()
-            if self.shadow > 8 and self.apart
-            else windows.peak[:, :, None].expand(-1, -1, len(z), -1)
-        )
+        far = self.shadow > 8 and self.apart
+        places = windows.centroids() if far else windows.peak[:, :, None].expand(-1, -1, len(z), -1)
         state = {name: torch.full_like(point[:, 0], value) for name, value in blurs.items()} | {
             "modes": point.new_zeros(len(point), len(self.model.basis)),
             "fading": point.new_zeros(len(point), 2),
@@ -114,16 +90,11 @@ class PupilFit:
         }
         order = windows.values.amax(PLANE).argsort(-1, descending=True)
         guesses = [point, -z[order[..., 0]], -z[order[..., 1]], -z[order[..., 0]] / 2]
-        errors = [
-            (windows.root(self.model(state, places, depth)) - self.root) * self.used for depth in guesses
-        ]
-        depth = pick([{"depth": each} for each in guesses], [e.square().sum((2, 3, 4)) for e in errors])[
-            "depth"
-        ]
-        return state | {
-            "depth": about_mean(depth),
-            "modes": depth.mean(1, keepdim=True) * self.model.refocus(),
-        }
+        errors = ((windows.root(self.model(state, places, each)) - self.root) * self.used for each in guesses)
+        losses = [error.square().sum((2, 3, 4)) for error in errors]
+        depth = pick([{"depth": each} for each in guesses], losses)["depth"]
+        modes = depth.mean(1, keepdim=True) * self.model.refocus()
+        return state | {"depth": about_mean(depth), "modes": modes}
 
     def rough(self, run: Run, start: State) -> State:
         """Fit the modes, and again from random wavefronts where the fit seems caught in a local minimum."""
@@ -133,27 +104,25 @@ class PupilFit:
         if not len(poor):
             return state
         index = poor.repeat(_RESTARTS)
-        again, starts = self.on(self.used, index), {name: value[index] for name, value in start.items()}
+        again = replace(self, windows=self.windows.take(index), used=self.used[index])
+        starts = _take(start, index)
         nudges = 0.25 * torch.randn(
             _RESTARTS, len(self.model.basis), generator=torch.Generator().manual_seed(0)
         )
         nudges[:, 12:] = 0
         starts["modes"] = starts["modes"] + nudges.repeat_interleave(len(poor), 0).to(self.root)
         tried = again.problem.solve(run.trial(), starts, free, 40)
-        rivals = [
-            {name: value.chunk(_RESTARTS)[i] for name, value in tried.items()} for i in range(_RESTARTS)
-        ]
+        rivals = [_take(tried, each) for each in torch.arange(len(index)).chunk(_RESTARTS)]
         losses = [self.problem.loss(state)[poor], *again.problem.loss(tried).chunk(_RESTARTS)]
-        best = pick([{name: value[poor] for name, value in state.items()}, *rivals], losses)
+        best = pick([_take(state, poor), *rivals], losses)
         return {name: value.index_copy(0, poor, best[name]) for name, value in state.items()}
 
     def rescaled(self, run: Run, state: State, fresh: State) -> tuple[State, Tensor]:
         """The fit with the scales of distances and pixels set free, and the share of the loss it leaves."""
         scales = dict.fromkeys(("stretch", "zoom"), self.root.new_zeros(len(self.root)))
         freed = self.solve(run.trial(iterations=15), state | scales, more="stretch zoom")
-        if (
-            self.score(state) > _SUSPECT * 0.7
-        ).any():  # The modes may have bent to wrong scales, and hold them.
+        # The modes may have bent to wrong scales, and hold them.
+        if (self.score(state) > _SUSPECT * 0.7).any():
             other = self.problem.solve(
                 run.trial(iterations=40), fresh | scales, f"{_POINT} {self.blurs} stretch zoom"
             )
@@ -172,9 +141,8 @@ class PupilFit:
 
         def slope(name: str, column: int) -> Tensor:
             nudge = torch.zeros_like(state[name])
-            nudge.view(*nudge.shape[: 2 if name in ("place", "light", "level") else 1], -1)[..., column] = (
-                5e-3
-            )
+            leading = nudge.shape[: 2 if name in ("place", "light", "level") else 1]
+            nudge.view(*leading, -1)[..., column] = 5e-3
             return ((self.residuals(state | {name: state[name] + nudge})[0] - left) / 5e-3).flatten(2)
 
         own = torch.stack([slope("place", 0), slope("place", 1), slope("light", 0), slope("level", 0)], -1)
@@ -187,8 +155,11 @@ class PupilFit:
             1e-9 * normal.diagonal(0, 1, 2).amax(1)[:, None, None] * torch.eye(normal.shape[-1]).to(normal)
         )
         pulls = (shared * left.flatten(2)[..., None]).mT.unflatten(-1, left.shape[-2:])
-        pulls = avg_pool2d(pulls.flatten(0, 1), 4, ceil_mode=True, divisor_override=1).unflatten(
-            0, pulls.shape[:2]
-        )
+        tiles = avg_pool2d(pulls.flatten(0, 1), 4, ceil_mode=True, divisor_override=1)
+        pulls = tiles.unflatten(0, pulls.shape[:2])
         influence = torch.linalg.solve(normal + ridge, pulls.transpose(1, 2).flatten(2).double())
         return influence.norm(dim=-1)[:, : state["modes"].shape[1]].to(left)
+
+
+def _take(state: State, index: Tensor) -> State:
+    return {name: value[index] for name, value in state.items()}

@@ -5,13 +5,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..core.grid import Grid
 from ..functional.padding import middle
 from ..pupils.pupil import Pupil
 from .exposures import about_mean
-from .free_pupil import tiles
+from .free_pupil import coefficients, tiles
 from .least_squares import State
 from .point_model import PointModel
 from .pupil_fit import PupilFit
@@ -24,7 +23,7 @@ _DRAWN = 128
 def fitted_pupil(model: PointModel, state: State, batch: tuple[int, ...]) -> tuple[Tensor, Pupil]:
     """The coefficients of the opening's own modes, in metres, and the whole pupil."""
     opening, mask = model.optics.opening, model.mask(state.get("mask"), state["fading"])
-    zernike = pad(state["modes"] * (model.optics.wavelength / (2 * math.pi)), (3, 0)).reshape(*batch, -1)
+    zernike = coefficients(state["modes"], model.optics.wavelength).reshape(*batch, -1)
     if not opening.round:
         times = math.ceil(128 / mask.shape[-1])
         mask = mask.repeat_interleave(times, -1).repeat_interleave(times, -2)
@@ -51,16 +50,11 @@ def fitted_stack(
     """
     windows, optics, size = fit.windows, fit.model.optics, stacks.shape[-2:]
     spread = _between(z[chosen], z).index_copy(0, chosen, torch.eye(len(chosen)).to(z)).to(stacks)
-    gain, offset, shift = (
-        fit.each(state, "gain") @ spread.T,
-        fit.each(state, "offset") @ spread.T,
-        spread @ fit.each(state, "shift"),
-    )
+    gain, offset = (fit.each(state, name) @ spread.T for name in ("gain", "offset"))
+    shift = spread @ fit.each(state, "shift")
     unit, window = (windows.floor * windows.light)[..., 0, 0], windows.values.shape[-2:]
-    brightness, level = (
-        state["light"].exp() * windows.light[..., 0, 0, 0],
-        state["level"][..., None] * unit + windows.offset[..., 0, 0],
-    )
+    brightness = state["light"].exp() * windows.light[..., 0, 0, 0]
+    level = state["level"][..., None] * unit + windows.offset[..., 0, 0]
     point = windows.corner + windows.corner.new_tensor(window) // 2 + state["place"]
     reach = [2 * math.ceil(optics.reach(float(z.abs().max())) / step) for step in grid.spacing]
     drawn = windows.corner.new_tensor(
@@ -83,9 +77,8 @@ def fitted_stack(
         about_mean(cut(each, windows.corner, window).transpose(1, 2).flatten(2).double())
         for each in (whole, stacks)
     )
-    centre = (point.double() - drawn.new_tensor(size) // 2) * z.new_tensor(grid.spacing) + z.new_tensor(
-        grid.offset
-    )
+    from_axis = point.double() - drawn.new_tensor(size) // 2
+    centre = from_axis * z.new_tensor(grid.spacing) + z.new_tensor(grid.offset)
     return {
         "fit": whole,
         "psf": middle(

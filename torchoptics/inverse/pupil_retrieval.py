@@ -7,7 +7,6 @@ from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..core.grid import Grid, as_grid
 from ..core.quantity import INDEX, NA, NON_NEGATIVE, WAVELENGTH, choice, count, number
@@ -15,7 +14,7 @@ from ..focus import FocusPSF, FreeDipole, GibsonLanni
 from ..instruments.microscope import Microscope
 from . import exposures
 from .data import misfit, plane_positions, refuse_noise
-from .free_pupil import FreeMask, Opening
+from .free_pupil import FreeMask, Opening, coefficients
 from .least_squares import State
 from .point_model import Objective, PointModel
 from .pupil_fit import PupilFit
@@ -124,10 +123,8 @@ def retrieve_pupil(
     blurs, free = _blurs(optics, blur, axial_blur, seeing)
     each = "" if blur == 0 else exposures.FREE
     size = max(32, math.isqrt(3 * modes)) if mask_size is None else count("mask_size", mask_size, 4)
-    mask, furthest = (
-        FreeMask(size, optics.opening, stacks),
-        float(windows.peak.abs().max()) * max(grid.spacing),
-    )
+    mask = FreeMask(size, optics.opening, stacks)
+    furthest = float(windows.peak.abs().max()) * max(grid.spacing)
     model = PointModel(optics, mask, z[chosen], windows.values.shape[-2:], furthest)
     tested = held_out_tiles(windows.data, 3).view(1, *windows.valid.shape[1:])
     fit = PupilFit(
@@ -135,18 +132,17 @@ def retrieve_pupil(
     )
 
     start = fit.first_guess({name: value for name, value in blurs.items() if name != "axial"})
-    state = fit.solve(
-        run,
-        fit.rough(run, start) | {name: start["light"][:, 0] + blurs[name] for name in {"axial"} & set(blurs)},
-        40,
-    )
+    state = fit.rough(run, start)
+    if "axial" in blurs:
+        state["axial"] = start["light"][:, 0] + blurs["axial"]
+    state = fit.solve(run, state, 40)
     if mask_size is not None:
         state = fit.solve(run, state | {"mask": mask.start((len(stacks),))}, 30)
-    score, fit = fit.score(state, tested), fit.on(windows.valid)
+    score, fit = fit.score(state, tested), replace(fit, used=windows.valid)
     state = fit.solve(run, state)
     zernike, pupil = fitted_pupil(model, state, batch)
     found: dict[str, Any] = fitted_stack(fit, state, stacks, grid, z, chosen) | {
-        "zernike_error": pad(fit.deviations(state) * (wavelength / (2 * math.pi)), (3, 0)),
+        "zernike_error": coefficients(fit.deviations(state), wavelength),
         "z_scale": _check_scales(run, fit, state, start, batch),
     }
     found["misfit"] = misfit(
@@ -208,18 +204,15 @@ def _blurs(
         "axial": (axial, 0.4 * depth, 20 * depth),
         "seeing": (seeing, 2 * coarse, 1e3),
     }
-    first = {
-        name: start
-        if value == "fit"
-        else number(
-            name.replace("axial", "axial_blur"), value, replace(NON_NEGATIVE, at_most=most * optics.width)
-        )
-        / optics.width
-        for name, (value, start, most) in given.items()
-    }
-    return {name: value for name, value in first.items() if value}, " ".join(
-        name for name in given if given[name][0] == "fit"
-    )
+    first, free = {}, []
+    for name, (value, start, most) in given.items():
+        allowed = replace(NON_NEGATIVE, at_most=most * optics.width)
+        if value == "fit":
+            first[name] = start
+            free.append(name)
+        elif width := number(name.replace("axial", "axial_blur"), value, allowed):
+            first[name] = width / optics.width
+    return first, " ".join(free)
 
 
 def _check_scales(run: Run, fit: PupilFit, state: State, start: State, batch: tuple[int, ...]) -> Tensor:

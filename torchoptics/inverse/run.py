@@ -56,18 +56,18 @@ class SolverOptions(TypedDict, total=False):
 class Run:
     """The options, history and findings of one call of a solver."""
 
-    def __init__(self, name: str, options: SolverOptions, **defaults: Any) -> None:
+    def __init__(
+        self, name: str, options: SolverOptions, iterations: int = 200, tolerance: float = 1e-3
+    ) -> None:
         if unknown := set(options) - set(SolverOptions.__annotations__):
             raise TypeError(f"{name} has no argument {min(unknown)!r}.")
-        given: dict[str, Any] = {"iterations": 200, "tolerance": 1e-3, "max_misfit": 0.25, **defaults}
-        given.update(options)
-        self.name, self.iterations = name, count("iterations", given["iterations"])
-        self.tolerance = number("tolerance", given["tolerance"], NON_NEGATIVE)
-        self.max_misfit, self.saturation = float(given["max_misfit"]), given.get("saturation")
+        self.name, self.options = name, options
+        self.iterations = count("iterations", options.get("iterations", iterations))
+        self.tolerance = number("tolerance", options.get("tolerance", tolerance), NON_NEGATIVE)
+        self.max_misfit, self.saturation = float(options.get("max_misfit", 0.25)), options.get("saturation")
         if not self.max_misfit > 0:
             raise ValueError(f"max_misfit must be above 0, got {self.max_misfit}.")
-        self.strict, self.progress = given.get("strict", True), given.get("progress", False)
-        self.options = options
+        self.strict, self.progress = options.get("strict", True), options.get("progress", False)
         self.flat: Tensor | float = 1.0
         self.lift: Tensor | float = 0.0
         self.notes: list[str] = []
@@ -167,9 +167,10 @@ class Run:
             self._bar.set_postfix_str(text, refresh=False)
             self._bar.update()
 
-    def fail(self, bad: Tensor, what: str, advice: str) -> None:
-        """Note the problems of the batch that went wrong, for `finish` to report."""
+    def fail(self, bad: Tensor, what: str, advice: str, *shown: Tensor) -> None:
+        """Note the problems that went wrong, for `finish`. The first one's `shown` values go into `what`."""
         if bad.any():
+            what = what.format(*(float(each[bad][0]) for each in shown))
             self.failures.append((bad, f"{self.name} {what}{which(bad)}. {advice}"))
 
     def note(self, doubtful: Tensor, what: str, advice: str) -> None:
@@ -180,9 +181,8 @@ class Run:
     def grade(self, score: Tensor, good: float, usable: float, what: str, advice: str) -> None:
         """Fail above the score `usable`, and warn above `good`. `what` has a field for the worst score."""
         self.fail(score > usable, what.format(float(score.max())), advice)
-        self.note(
-            score > good, what.format(float(score.where(~self.failed().to(score.device), 0).max())), advice
-        )
+        worst_left = float(score.where(~self.failed().to(score.device), 0).max())
+        self.note(score > good, what.format(worst_left), advice)
 
     def failed(self) -> Tensor:
         """The problems noted so far."""
@@ -193,16 +193,12 @@ class Run:
 
     def misplaced(self, bad: Tensor, scale: Tensor, suspects: str) -> None:
         """Note the stacks that fit better with their distances multiplied by `scale`."""
-        if bad.any():
-            factor = float(scale[bad][0])
-            better = f"they fit better at {factor:.2f} times those"
-            self.fail(
-                bad, f"finds that the planes do not match their distances: {better}", f"Check {suspects}."
-            )
+        what = "finds that the planes do not match their distances: they fit better at {:.2f} times those"
+        self.fail(bad, what, f"Check {suspects}.", scale)
 
-    def trial(self, **changes: Any) -> "Run":
+    def trial(self, iterations: int | None = None) -> "Run":
         """A silent run with the same limits, for a second opinion."""
-        return Run(self.name, {}, **{"iterations": self.iterations, "tolerance": self.tolerance} | changes)
+        return Run(self.name, {}, iterations or self.iterations, self.tolerance)
 
     def progress_of(self, batch: tuple[int, ...], like: Tensor) -> dict[str, Any]:
         """The fields of every result that say how the solver went."""
@@ -214,11 +210,6 @@ class Run:
     def common(self, data: Data, fit: Tensor) -> dict[str, Any]:
         """The fields of every result, but for the estimate."""
         return {"fit": fit, "misfit": misfit(data, fit)} | self.progress_of(data.batch, fit)
-
-    @staticmethod
-    def exposures(gain: Tensor, offset: Tensor, shift: Tensor | None = None) -> dict[str, Any]:
-        """The fields for what differs between the images. `gain` is a logarithm."""
-        return {"gain": gain.exp(), "offset": offset, "shift": shift}
 
     def finish(self, result: R, suspects: str, verdict: Verdict | None = None) -> R:
         """Return `result` if it explains the data. `suspects` are the inputs to check if it does not."""
@@ -240,11 +231,10 @@ class Run:
         if verdict is not None:
             score, good, usable = verdict
             what = "predicts held-out pixels with {:.0%} of a trivial model's error"
-            self.fail(
-                score > (math.inf if by_misfit else usable),
-                "does not explain the data: it " + what.format(float(score.max())),
-                advice,
-            )
+            if not by_misfit:
+                self.fail(
+                    score > usable, f"does not explain the data: it {what.format(float(score.max()))}", advice
+                )
             imperfect = f"The result is usable, but the model lacks something, such as stray light. {advice}"
             self.grade(score, good, math.inf, what, imperfect)
         accepted = ~self.failed().to(result.fit.device).expand_as(result.converged)

@@ -12,7 +12,7 @@ from ..core.quantity import LENGTH, number
 from ..functional.numeric import abs2, centred, soft_step
 from ..limits import check_array
 from .data import Data
-from .exposures import about_mean, expose, ramp
+from .exposures import about_mean, expose, ramp, steady
 from .least_squares import LeastSquares, State, pick
 from .linear import PLANE, centred_ifft
 from .result import ScanResult
@@ -32,19 +32,14 @@ class _Scan:
     """The patterns of a state, in FFT order. `places` (K, 2) are the probe window's corners, in pixels."""
 
     def __init__(self, measured: Tensor, places: Tensor, shape: tuple[int, ...]) -> None:
-        self.root, self.window, self.shape = (
-            (measured.clamp(min=0) + _FLOOR).sqrt(),
-            measured.shape[-2:],
-            shape,
-        )
+        self.root = (measured.clamp(min=0) + _FLOOR).sqrt()
+        self.window, self.shape = measured.shape[-2:], shape
         corner, self.outward = places.round(), about_mean(places, -2) / about_mean(places, -2).abs().max()
         rows, columns = (
             corner[:, i, None].long() + torch.arange(n).to(places.device) for i, n in enumerate(self.window)
         )
-        self.index, self.fraction = (
-            (rows[:, :, None] * shape[1] + columns[:, None]).flatten(),
-            places - corner,
-        )
+        self.index = (rows[:, :, None] * shape[1] + columns[:, None]).flatten()
+        self.fraction = places - corner
 
     def errors(self, state: State) -> Tensor:
         """Each spot's way from its given place: a stretch and turn of the whole scan, and its own error."""
@@ -68,10 +63,8 @@ class _Scan:
         self, run: Run, state: State, used: Tensor, free: str, iterations: int | None = None
     ) -> tuple[State, Tensor]:
         """The fitted state and its loss. Dimly lit pixels of the object take longer steps."""
-        step, weight = (
-            (self.dose(state["probe"]) + 0.03).rsqrt(),
-            used / math.sqrt(self.root.shape[-3:].numel()),
-        )
+        step = (self.dose(state["probe"]) + 0.03).rsqrt()
+        weight = used / math.sqrt(self.root.shape[-3:].numel())
 
         def residuals(state: State) -> list[Tensor]:
             model = self(state | {"object": state["object"] * step})
@@ -100,25 +93,19 @@ def _probes(mean: Tensor, grid: Grid, diameter: float | None) -> list[Tensor]:
 
 
 def _start(measured: Tensor, probe: Tensor, shape: tuple[int, ...]) -> State:
-    batch, each = measured.shape[:-3], measured.new_zeros(measured.shape[:-2])
-    return {
+    batch = measured.shape[:-3]
+    return steady(measured) | {
         "object": probe.new_ones((*batch, *shape)),
         "probe": probe.expand(*batch, -1, -1),
-        "gain": each,
-        "offset": each,
-        "shift": each.new_zeros((*each.shape, 2)),
-        "warp": each.new_zeros((*batch, 2, 2)),
+        "warp": measured.new_zeros((*batch, 2, 2)),
     }
 
 
 def _best_probe(run: Run, measured: Tensor, used: Tensor, places: Tensor, guesses: list[Tensor]) -> Tensor:
     """The guess that does best on a few spots in the middle of the scan."""
     near = about_mean(places, -2).norm(dim=-1).argsort(stable=True)[:_TRIAL_SPOTS]
-    measured, used, places = (
-        measured[..., near, :, :],
-        used[..., near, :, :],
-        places[near] - places[near].amin(0),
-    )
+    measured, used = measured[..., near, :, :], used[..., near, :, :]
+    places = places[near] - places[near].amin(0)
     shape = tuple(
         n + math.ceil(far) for n, far in zip(measured.shape[-2:], places.amax(0).tolist(), strict=True)
     )
@@ -171,7 +158,7 @@ def scanning_ptychography(
         )
     shape = tuple(n + 2 * int(far) for n, far in zip(grid.shape, reach, strict=True))
     check_array("The object", (*data.batch, *shape), "Use fewer positions")
-    level = data.spread(data.mean(values.abs()))
+    level = data.level()
     measured, valid = (torch.fft.ifftshift(each, PLANE) for each in (values / level, data.valid))
     tested = held_out_tiles(data, 4)
     used, scan = valid & ~torch.fft.ifftshift(tested, PLANE), _Scan(measured, places, shape)
@@ -209,11 +196,11 @@ def _result(
         )
     factor = (field * dose).sum(PLANE, keepdim=True).sgn() * (field.abs() * dose).sum(PLANE, keepdim=True)
     factor = factor / dose.sum(PLANE, keepdim=True)
-    found = run.common(data, torch.fft.fftshift(scan(state), PLANE) * level)
-    found |= run.exposures(about_mean(state["gain"]), state["offset"] * level[..., 0, 0])
     return ScanResult(
         field / factor * (dose > 0.02),
-        **found,
+        **run.common(data, torch.fft.fftshift(scan(state), PLANE) * level),
+        gain=about_mean(state["gain"]).exp(),
+        offset=state["offset"] * level[..., 0, 0],
         probe=probe * factor * level[..., 0, :, :].sqrt(),
         positions=given + scan.errors(state) * spacing,
     )

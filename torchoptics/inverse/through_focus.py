@@ -18,6 +18,7 @@ from .cosine import CosineFilter
 from .data import Data, plane_positions, refuse_noise, wavelength_within
 from .exposures import about_mean, expose, ramp
 from .least_squares import LeastSquares, State
+from .linear import frequencies
 from .losses import amplitude_residual, variation_residual
 from .result import Result
 from .run import Run, SolverOptions
@@ -41,27 +42,18 @@ class Planes:
             return n if boundary == "periodic" else fast_length(n + min(n, math.ceil(walk) + 32))
 
         self.size = padded(grid.shape[0], grid.spacing[0]), padded(grid.shape[1], grid.spacing[1])
-        self.shape, self.boundary, self.waves = (
-            grid.shape,
-            boundary,
-            (z / wavelength).to(dtype)[:, None, None],
-        )
-        plan = plan_angular_spectrum(
+        self.shape, self.boundary = grid.shape, boundary
+        self.kernel = plan_angular_spectrum(
             self.size,
             grid.spacing,
             z.new_full((1, 1), wavelength),
-            z[:, None, None],
+            z.view(-1, 1, 1),
             dtype,
             boundary=boundary,
-        )
-        fy, fx = (
-            wavelength * torch.fft.fftfreq(n, step).to(self.waves)
-            for n, step in zip(self.size, grid.spacing, strict=True)
-        )
-        self.kernel, self.lag = (
-            plan.kernel,
-            2 * math.pi * defocus_path(1.0, fy[:, None] ** 2 + fx**2, carrier=False),
-        )
+        ).kernel
+        self.waves = (z / wavelength).to(dtype)[:, None, None]
+        fy, fx = (wavelength * f for f in frequencies(self.size, self.waves, grid.spacing))
+        self.lag = 2 * math.pi * defocus_path(1.0, fy**2 + fx**2, carrier=False)
         self.along = (z / z.abs().max()).to(dtype)[:, None]
         self.line = torch.linalg.qr(torch.linalg.vander(z / z.abs().max(), N=2))[0].to(dtype)
 
@@ -71,6 +63,7 @@ class Planes:
         return own + state["drift"].unsqueeze(-2) * self.along if "drift" in state else own
 
     def __call__(self, field: Tensor, state: State) -> Tensor:
+        # All planes share one spectrum, so this is quicker than `fourier_filter`, forwards and backwards.
         spectrum = torch.fft.fft2(pad(field, self.size, self.boundary)).unsqueeze(-3) * self.kernel
         if (shift := self.shift(state)).requires_grad or shift.any():
             spectrum = spectrum * ramp(shift, self.size)
@@ -80,13 +73,8 @@ class Planes:
         images = abs2(crop(torch.fft.ifft2(spectrum), self.shape))
         return expose(images, about_mean(state["gain"]), about_mean(state["offset"]))
 
-    def start(self, images: Tensor) -> State:
-        """As no light is lost between the planes, their totals give their gains."""
-        return exposures.steady(images) | {"gain": about_mean(images.mean((-2, -1)).clamp(min=1e-3).log())}
-
-    def fields(self, run: Run, state: State, level: Tensor) -> dict[str, Any]:
-        offset = about_mean(state["offset"]) * level[..., 0, 0]
-        return run.exposures(about_mean(state["gain"]), offset, self.shift(state))
+    def reported(self, state: State, level: Tensor) -> dict[str, Any]:
+        return exposures.reported(state, level) | {"shift": self.shift(state)}
 
 
 @torch.no_grad()
@@ -113,9 +101,11 @@ def multi_plane(
     z, within = plane_positions("distance", distance, data), wavelength_within(wavelength, medium_index)
     weight = number("total_variation", total_variation, NON_NEGATIVE)
     refuse_noise(data)
-    level, nearest = data.spread(data.mean(data.values.abs())), int(z.abs().argmin())
+    level, nearest = data.level(), int(z.abs().argmin())
     images, planes = data.values / level, Planes(grid, within, z, boundary, data.values.dtype)
-    smooth, state = CosineFilter(grid, images), planes.start(images)
+    # As no light is lost between the planes, their totals give their gains.
+    state = exposures.steady(images) | {"gain": about_mean(images.mean((-2, -1)).clamp(min=1e-3).log())}
+    smooth = CosineFilter(grid, images)
     boost = smooth.boost(within * float(z.std()), 30) - 1
     back = AngularSpectrum(grid, wavelength, -z[nearest], medium_index=medium_index, boundary=boundary)
     start = back((images / state["gain"].exp()[..., None, None])[..., nearest, :, :].clamp(min=0).sqrt())
@@ -148,7 +138,7 @@ def multi_plane(
         try_scales(run, data, grid, within, z, score > _GOOD, _SCALES, lambda _: torch.ones_like(start))
     run.note((score >= 0) & (len(z) < 3), *TWO_PLANES)
     field = field_of(state)
-    found = run.common(data, planes(field, state) * level) | planes.fields(run, state, level)
+    found = run.common(data, planes(field, state) * level) | planes.reported(state, level)
     # The field takes up two planes' worth of any stray light, which adds to its error on held-out pixels.
     verdict = score, _GOOD, max(0.55, 0.5 * math.sqrt(len(z) / (len(z) - 2))) if len(z) > 2 else math.inf
     return run.finish(Result(field * level[..., 0, :, :].sqrt(), **found), SUSPECTS, verdict)

@@ -13,7 +13,7 @@ from .cosine import CosineFilter
 from .data import Data, plane_positions, refuse_noise, wavelength_within
 from .exposures import about_mean, moved
 from .least_squares import LeastSquares, State
-from .linear import PLANE
+from .linear import PLANE, conjugate_gradients, roughness
 from .result import Result
 from .run import Run, SolverOptions
 from .through_focus import SUSPECTS, TWO_PLANES, Planes, try_scales
@@ -30,11 +30,8 @@ class _Transport:
         self.weights = torch.linalg.pinv(torch.linalg.vander(z / reach, N=min(len(z.unique()), 4)))[:2]
         self.rate, self.steps = 2 * math.pi / wavelength * pixel**2 / reach, [d / pixel for d in grid.spacing]
         self.even, self.damping = CosineFilter(grid, z), damping
-        down, across = (
-            (2 * pixel / d * torch.sin(math.pi * f * d)) ** 2
-            for f, d in zip((self.even.fy, self.even.fx), grid.spacing, strict=True)
-        )
-        self.inverse = torch.where(self.even.squared > 0, 1 / (down[:, None] + across + damping), 0)
+        laplacian = roughness(self.even.size, z, self.steps)
+        self.inverse = torch.where(laplacian > 0, 1 / (laplacian + damping), 0)
 
     def _operator(self, phase: Tensor, lit: Tensor) -> Tensor:
         """The left side, by the flux through each side of a pixel."""
@@ -47,25 +44,19 @@ class _Transport:
 
     def solve(self, run: Run, images: Tensor) -> tuple[Tensor, Tensor]:
         """The intensity and phase at distance 0, by conjugate gradients about the solution for even light."""
-
-        def dot(a: Tensor, b: Tensor) -> Tensor:
-            return (a * b).sum(PLANE, keepdim=True)
-
         focused, slope = torch.einsum("kz,...zyx->k...yx", self.weights, images.double())
-        left = source = self.rate * (slope - slope.mean(PLANE, keepdim=True))
-        phase, direction, former = (
-            torch.zeros_like(left),
-            torch.zeros_like(left),
-            torch.ones_like(dot(left, left)),
+        source, lit = self.rate * (slope - slope.mean(PLANE, keepdim=True)), focused.clamp(min=1e-3)
+        steps = conjugate_gradients(
+            lambda x: self._operator(x, lit),
+            torch.zeros_like(source),
+            source,
+            dims=2,
+            floor=1e-300,
+            precondition=lambda x: self.even(x, self.inverse),
         )
         for _ in range(run.iterations):
-            guess = self.even(left, self.inverse)
-            present = dot(left, guess)
-            direction = guess + (present / former).nan_to_num(0, 0) * direction
-            image = self._operator(direction, focused.clamp(min=1e-3))
-            length = (present / dot(direction, image)).nan_to_num(0, 0)
-            phase, left, former = phase + length * direction, left - length * image, present
-            run.record((dot(left, left) / dot(source, source)).nan_to_num(0).sqrt()[..., 0, 0].to(images))
+            phase, left = next(steps)
+            run.record((left.norm(dim=PLANE) / source.norm(dim=PLANE)).nan_to_num(0).to(images))
             run.settled = run.history[-1] <= run.tolerance / 100
             if run.settled.all():
                 break
@@ -124,7 +115,7 @@ def transport_of_intensity(
     data = run.accept(intensity, as_grid(grid).shape, 3)
     z, within = plane_positions("distance", distance, data), wavelength_within(wavelength, medium_index)
     equation = _Transport(grid, within, z, number("regularization", regularization, NON_NEGATIVE))
-    if (data.valid.reshape(*data.batch, -1).float().mean(-1) < 0.99).any():
+    if data.too_few(0.99).any():
         raise ValueError(
             "The transport of intensity needs every pixel, and many are saturated. Use multi_plane."
         )
@@ -169,6 +160,6 @@ def transport_of_intensity(
         )
     run.note((score >= 0) & (len(z) < 3), *TWO_PLANES)
     state["gain"] = state["gain"] + totals[..., 0, 0].log()
-    found = run.common(data, fit * totals) | planes.fields(run, state, level)
+    found = run.common(data, fit * totals) | planes.reported(state, level)
     advice = f"{SUSPECTS}. If the planes are far apart, use multi_plane"
     return run.finish(Result(field * level[..., 0, :, :].sqrt(), **found), advice, (score, 0.15, 0.33))

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from ..core.inputs import as_real
-from .data import median
+from .data import expands_to, median
 
 _TURN = 2 * math.pi
 
@@ -52,8 +52,7 @@ def unwrap_phase(wrapped: Tensor, mask: Tensor | None = None, *, weights: Tensor
 
 def _trust(name: str, given: Tensor, like: Tensor) -> Tensor:
     values = torch.as_tensor(given).detach()
-    sizes = zip(reversed(values.shape), reversed(like.shape), strict=False)
-    if values.ndim > like.ndim or any(n not in (1, m) for n, m in sizes):
+    if not expands_to(values.shape, like.shape):
         raise ValueError(f"{name} has shape {tuple(values.shape)}, but the phase has {tuple(like.shape)}.")
     if values.is_complex() or not (values.isfinite() & (values >= 0)).all():
         raise ValueError(f"{name} must be real, finite and not negative. For a field, give field.abs().")

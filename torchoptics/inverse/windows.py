@@ -30,7 +30,7 @@ def find_point(stacks: Tensor, radius: int) -> Tensor:
     image = _smoothed(
         image - median(image.flatten(1))[:, None, None], min(radius, min(image.shape[1:]) // 2 - 1)
     )
-    return torch.stack(brightest(image), -1)[:, None]
+    return brightest(image)[:, None]
 
 
 def find_beads(stacks: Tensor, beads: int | None, near: int, apart: int) -> Tensor:
@@ -85,15 +85,8 @@ class Windows(NamedTuple):
         top = (near - offset).amax((2, 3, 4), keepdim=True)
         light = torch.maximum((near - offset).sum(PLANE, keepdim=True).mean(2, keepdim=True), top)
         floor = torch.maximum(_FLOOR * top, 5 * noise) / light
-        return cls(
-            near,
-            cut(valid, corner, shape),
-            corner,
-            (peaks - corner - size // 2).to(near),
-            offset,
-            light,
-            floor,
-        )
+        peak = (peaks - corner - size // 2).to(near)
+        return cls(near, cut(valid, corner, shape), corner, peak, offset, light, floor)
 
     @property
     def signal(self) -> Tensor:

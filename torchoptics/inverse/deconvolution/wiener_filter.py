@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from ... import functional as F
 from ...core import modes
 from ...core.quantity import choice
 from ...functional.padding import crop, fast_length, pad
+from ..linear import conjugate_gradients, roughness
 from .arguments import image_and_psf, strength
 
 # An inverse filter reaches further than its PSF, so even a tiny PSF gets this much padding.
@@ -55,21 +57,11 @@ def wiener(
     period = _continued(image, psf.shape[-dims:], boundary)
     size = tuple(period.shape[-dims:])
     transfer = F.plan_convolution(psf, size, "periodic").kernel
-    penalty = regularization * _roughness(size, image) ** order
+    penalty = regularization * roughness(size, image) ** order
     gain = transfer.conj() / (F.abs2(transfer) + penalty)
     if boundary == "open":
         period = _likeliest(period, image.shape[-dims:], penalty / (F.abs2(transfer) + penalty))
     return crop(F.fourier_filter(period, gain, size), image.shape[-dims:])
-
-
-def _roughness(size: Sequence[int], like: Tensor) -> Tensor:
-    """`L`, the spectrum of minus the discrete Laplacian, on the half spectrum of an array of `size`."""
-    total = like.new_zeros(())
-    for axis, length in enumerate(size, start=1):
-        frequencies = torch.fft.rfftfreq if axis == len(size) else torch.fft.fftfreq
-        f = frequencies(length, dtype=like.dtype, device=like.device)
-        total = total[..., None] + 4 * torch.sin(math.pi * f) ** 2
-    return total
 
 
 def _continued(image: Tensor, widths: Sequence[int], boundary: str) -> Tensor:
@@ -92,16 +84,13 @@ def _likeliest(period: Tensor, shape: Sequence[int], precision: Tensor) -> Tenso
     size, axes = period.shape[-len(shape) :], tuple(range(-len(shape), 0))
     beyond = 1 - pad(period.new_ones(shape), size, "zero")
     unit = period.abs().amax(axes, keepdim=True).clamp(min=1e-30)
+
+    def bend(values: Tensor) -> Tensor:
+        return beyond * F.fourier_filter(values, precision, size)
+
     period = period / unit
-    direction = slope = -beyond * F.fourier_filter(period, precision, size)
-    steepness = slope.square().sum(axes, keepdim=True)
-    for _ in range(CONTINUATION_STEPS):
-        bend = beyond * F.fourier_filter(direction, precision, size)
-        step = steepness / (direction * bend).sum(axes, keepdim=True).clamp(min=1e-12)
-        period, slope = period + step * direction, slope - step * bend
-        before, steepness = steepness, slope.square().sum(axes, keepdim=True)
-        direction = slope + steepness / before.clamp(min=1e-12) * direction
-    return period * unit
+    steps = conjugate_gradients(bend, period, -bend(period), dims=len(shape), floor=1e-12)
+    return next(islice(steps, CONTINUATION_STEPS - 1, None))[0] * unit
 
 
 def _bridge(image: Tensor, size: int, axis: int) -> Tensor:
