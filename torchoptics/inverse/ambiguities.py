@@ -29,7 +29,7 @@ def _shifted(estimate: Tensor, truth: Tensor) -> Tensor:
     cross = torch.fft.fftshift(cross, PLANE).to(torch.complex128)
     for step in (1 / 8, 1 / 64, 1 / 512):
         near = zoom_dft(cross, [1 / n for n in shape], 17, step, centre=place.unbind(-1), sign=1)
-        place = place + (brightest(near.abs()).double() - 8) * step
+        place = place + (brightest(near.abs()) - 8) * step
     return torch.fft.ifft2(spectrum * ramp(place, shape).to(spectrum.dtype))
 
 

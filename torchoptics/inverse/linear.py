@@ -42,24 +42,24 @@ def roughness(size: Sequence[int], like: Tensor, spacing: Sequence[float] = (1, 
 
 
 def conjugate_gradients(
-    operator: Model, x: Tensor, left: Tensor, dims: int, floor: float, precondition: Model = lambda left: left
+    operator: Model,
+    x: Tensor,
+    left: Tensor,
+    dims: int,
+    divide: Model,
+    precondition: Model = lambda left: left,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Solve `operator(x) = b`, from an `x` that leaves `left` of `b`. Yields both after each step.
 
-    The last `dims` dimensions are those of one problem. No divisor comes nearer to zero than `floor`.
+    The last `dims` dimensions are those of one problem. `divide(a, b)` must be safe once `left` is zero.
     """
-
-    def dot(a: Tensor, b: Tensor) -> Tensor:
-        return (a * b).sum(tuple(range(-dims, 0)), keepdim=True)
-
-    direction, former = left.new_zeros(()), left.new_ones(())
+    axes, direction, former = tuple(range(-dims, 0)), left, None
     while True:
         guess = precondition(left)
-        present = dot(left, guess)
-        direction = guess + present / former.where(former.abs() > floor, floor) * direction
+        present = (left * guess).sum(axes, keepdim=True)
+        direction = guess if former is None else guess + divide(present, former) * direction
         image = operator(direction)
-        bend = dot(direction, image)
-        length = present / bend.where(bend.abs() > floor, floor)
+        length = divide(present, (direction * image).sum(axes, keepdim=True))
         x, left, former = x + length * direction, left - length * image, present
         yield x, left
 

@@ -51,7 +51,7 @@ class _Transport:
             torch.zeros_like(source),
             source,
             dims=2,
-            floor=1e-300,
+            divide=lambda a, b: (a / b).nan_to_num(0, 0),
             precondition=lambda x: self.even(x, self.inverse),
         )
         for _ in range(run.iterations):

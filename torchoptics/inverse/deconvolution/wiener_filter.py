@@ -89,7 +89,7 @@ def _likeliest(period: Tensor, shape: Sequence[int], precision: Tensor) -> Tenso
         return beyond * F.fourier_filter(values, precision, size)
 
     period = period / unit
-    steps = conjugate_gradients(bend, period, -bend(period), dims=len(shape), floor=1e-12)
+    steps = conjugate_gradients(bend, period, -bend(period), len(shape), lambda a, b: a / b.clamp(min=1e-12))
     return next(islice(steps, CONTINUATION_STEPS - 1, None))[0] * unit
 
 
