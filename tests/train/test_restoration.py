@@ -183,6 +183,18 @@ def test_a_computed_psf_at_low_na_is_airys_and_comes_from_the_metadata(run):
     np.testing.assert_allclose(read_image("out/a.ome.tif").data, result, rtol=1e-3)
 
 
+@pytest.mark.parametrize("pixels", [(0.25, 0.25), (0.48, 0.3), (2.0, 2.0)])
+def test_a_computed_psf_is_airys_pattern_over_each_pixel(pixels):
+    """The pixels are in units of λ/NA. At so low an NA the vectorial PSF is the scalar one."""
+    image = Image(np.zeros((4, 4)), "YX", 1.0, pixel_size=tuple(p * 5e-7 / 0.02 for p in pixels))
+    psf = computed_psf(image, 5e-7, 0.02, 1.0, None).prepared.psf.numpy()
+    nodes, weights = np.polynomial.legendre.leggauss(16)
+    y, x = (((np.arange(len(psf)) - len(psf) // 2)[:, None] + nodes / 2) * p for p in pixels)
+    v = 2 * np.pi * np.hypot(y[:, :, None, None], x)
+    right = np.einsum("iajb,a,b->ij", (2 * special.j1(v) / v) ** 2, weights, weights)
+    np.testing.assert_allclose(psf / psf.max(), right / right.max(), atol=1e-3)
+
+
 def test_a_network_is_trained_once_and_serves_the_series(run):
     counts, truth = photograph(beam()[4], (48, 50))
     write_image("a.tif", counts)

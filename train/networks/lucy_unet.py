@@ -176,7 +176,8 @@ class Lucy:
         return nn.functional.pad(window, [side for gap in reversed(gaps) for side in (0, gap)])
 
     def _filter(self, values: Tensor, kernel: Tensor) -> Tensor:
-        return torch.fft.irfftn(torch.fft.rfftn(values, self.size) * kernel, self.size)
+        whole = values if values.shape[2:] == self.size else self._widened(values)
+        return F.fourier_filter(whole, kernel, self.size)
 
 
 def _box(batch: Tensor) -> Tensor:

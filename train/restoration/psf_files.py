@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy.ndimage import gaussian_filter
 
 from torchoptics import Grid
+from torchoptics import functional as F
 from torchoptics.focus import FocusPSF, FreeDipole
 from torchoptics.inverse import PreparedPSF, prepare_psf
 from torchoptics.io import Image, read_image, read_yaml
@@ -137,11 +137,11 @@ def computed_psf(image: Image, wavelength: float, na: float, index: float | None
     depth = min(planes - 1, math.ceil(8 * wavelength * index / na**2 / step)) if planes else 0
     cone = depth * step * na / math.sqrt(max(index**2 - na**2, 0.05))
     size = 2 * min(math.ceil((cone + 6 * wavelength / na) / pixel), FURTHEST) + 1
-    fine = min(2 * math.ceil(2 * max(image.pixel_size) * na / wavelength) + 1, 7)  # Samples across a pixel.
+    fine = min(2 * math.ceil(2 * max(image.pixel_size) * na / wavelength) + 1, 31)  # Samples across a pixel.
     grid = Grid(size * fine, (image.pixel_size[0] / fine, image.pixel_size[1] / fine))
     z = [step * k for k in range(-depth, depth + 1)]
     light = FocusPSF(grid, wavelength, na, immersion_index=index, z=z, polarization=FreeDipole())()
-    psf = torch.nn.functional.avg_pool2d(light, fine)
+    psf = F.pixel_average(light, fine).clamp(min=0)
     psf = psf / psf.sum() if planes else psf[0] / psf.sum()
     done = f"computed for a widefield objective of NA {na:g} at {wavelength * 1e9:.0f} nm"
     return PSF(psf.numpy(), PreparedPSF(psf, 0.0, True, (done,)), image.pixel_size)
