@@ -82,6 +82,43 @@ def test_pixel_average_integrates_a_wave(pitch):
     assert_close(F.pixel_average(wave(Grid((21, 24), 1.0)), pitch, (5, 6)), wave(pixels) * box)
 
 
+def test_pixel_average_takes_counts():
+    for pitch in (2, 2.5):
+        assert_close(F.pixel_average(torch.full((8, 8), 100), pitch, (3, 3)), torch.full((3, 3), 100.0))
+
+
+def test_a_psf_does_not_repeat_in_a_wide_window():
+    pupil = torch.ones(16, 12).double()
+    psf = F.psf_from_pupil(pupil, 65)
+    y, x = (np.arange(-32, 33) / 2 for _ in range(2))
+    rows, columns = (
+        special.diric(2 * np.pi * t / n, n) ** 2 * (abs(t) <= n / 2) for t, n in ((y, 16), (x, 12))
+    )
+    assert_close(psf, torch.from_numpy(np.outer(rows, columns) / 4))
+    assert float(psf.sum()) == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("ignore::torchoptics.SamplingWarning")
+@given(shape=st.tuples(st.integers(1, 70), st.integers(2, 70)), millimetres=st.floats(-40, 40))
+def test_angular_spectrum_pads_as_the_layer_does(shape, millimetres):
+    field, colours, z = noise(*shape, dtype=torch.complex128), [532e-9, 450e-9], millimetres * 1e-3
+    layer = AngularSpectrum(Grid(shape, 5e-6), colours, z)
+    assert_close(F.angular_spectrum(field, 5e-6, colours, z), layer(field))
+
+
+def test_a_distance_that_cannot_be_read_gets_enough_padding():
+    """Light from one corner reaches the opposite one, where the least padding's band limit would dim it."""
+    grid, z = Grid(64, 5e-6), torch.tensor(8e-3).double()
+    y, x = grid.coordinates()
+    beam = torch.exp(-((y + 1.2e-4) ** 2 + (x + 1.2e-4) ** 2) / 1e-10)
+    compiled = torch.compile(lambda z: F.angular_spectrum(beam, 5e-6, 532e-9, z), backend="eager")
+    right = F.angular_spectrum(beam, 5e-6, 532e-9, z, padding=16)
+    assert_close(compiled(z), right, rtol=0, atol=1e-4 * float(right.abs().max()))
+    assert_close(compiled(z / 8), F.angular_spectrum(beam, 5e-6, 532e-9, z / 8), rtol=0, atol=1e-12)
+    with pytest.raises(ValueError, match="evanescent"):
+        F.angular_spectrum(beam, 5e-6, 532e-9, z, evanescent="keep")
+
+
 IMAGE, FIELD, F1 = noise(6, 7), noise(6, 7, dtype=torch.complex128), torch.linspace(0, 1e6, 7).double()
 OF_A_NUMBER = {
     "angular_spectrum": lambda t: F.abs2(F.angular_spectrum(FIELD, 2e-5, 532e-9, 1e-4 * t)),

@@ -128,3 +128,20 @@ def test_a_module_that_cannot_take_the_new_wavelength_is_refused():
 
     with pytest.raises(TypeError, match=r"Wrapper.*wavelength=None"):
         OpticalSystem(Wrapper())(torch.ones(8, 8), wavelength=700e-9)
+
+
+def test_layers_inside_a_sequential_must_agree_too():
+    fine, coarse = Grid(8, 1e-5), Grid(4, 2e-5)
+    lens, inside = ThinLens(fine, 500e-9, 1.0), torch.nn.Sequential
+    with pytest.raises(ValueError, match=r"wavelengths disagree: layer 0\.0"):
+        OpticalSystem(inside(lens), ThinLens(fine, 600e-9, 1.0))
+    with pytest.raises(ValueError, match="grids disagree"):
+        OpticalSystem(inside(lens), ThinLens(coarse, 500e-9, 1.0))
+    assert OpticalSystem(lens, inside(FreeSpace(fine, 500e-9, 0.1, output_grid=coarse))).output_grid == coarse
+
+    class Halve(torch.nn.Module):
+        def forward(self, field):
+            return field[..., ::2, ::2]
+
+    last, field = ThinLens(coarse, 600e-9, 1.0), torch.ones(8, 8)
+    assert torch.equal(OpticalSystem(inside(lens, Halve()), last)(field), last(lens(field)[::2, ::2]))

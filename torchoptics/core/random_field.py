@@ -43,7 +43,7 @@ def _waves_less_one(position: Tensor, frequency: Tensor, dtype: torch.dtype) -> 
     return torch.complex((-2 * half.sin() ** 2).to(dtype), (2 * half).sin().to(dtype))
 
 
-class _Waves(NamedTuple):
+class _NodeWaves(NamedTuple):
     """The RMS (..., M, N) of plane waves, and their float64 frequencies (M,) and (N,)."""
 
     rms: Tensor
@@ -60,7 +60,7 @@ class Spectrum(NamedTuple):
     """
 
     lattice: Tensor
-    nodes: _Waves | None = None
+    nodes: _NodeWaves | None = None
 
 
 class RandomField:
@@ -133,7 +133,7 @@ class RandomField:
         fx, dfx = torch.cat([fx, -fx]), torch.cat([dfx, dfx])
         y, x = fy.unsqueeze(1), fx.unsqueeze(0)
         power = psd(y, x) * (2 * low_share(y, x, self.cutoff) * dfy.unsqueeze(1) * dfx)
-        return Spectrum(lattice, _Waves(safe_sqrt(power).to(dtype), fy, fx))
+        return Spectrum(lattice, _NodeWaves(safe_sqrt(power).to(dtype), fy, fx))
 
     def field(self, spectrum: Spectrum, noise: Tensor, shift: Shift | None = None) -> Tensor:
         """Colour `noise` (..., size) into fields (..., H, W).
@@ -201,7 +201,7 @@ class RandomField:
         return torch.stack(total).sum(0)
 
     def _powers(self, spectrum: Spectrum) -> list[tuple[Tensor, Tensor, Tensor]]:
-        lattice = _Waves(spectrum.lattice, *self.frequencies(spectrum.lattice.device))
+        lattice = _NodeWaves(spectrum.lattice, *self.frequencies(spectrum.lattice.device))
         return [(rms.double() ** 2, fy, fx) for rms, fy, fx in filter(None, (lattice, spectrum.nodes))]
 
     def frequencies(self, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -275,7 +275,7 @@ class RandomField:
                 gain = gain * phasor(moved * frequency, rms.dtype).unsqueeze(-1 - axis)
         return gain
 
-    def _from_nodes(self, nodes: _Waves, noise: Tensor, y: Tensor, x: Tensor) -> Tensor:
+    def _from_nodes(self, nodes: _NodeWaves, noise: Tensor, y: Tensor, x: Tensor) -> Tensor:
         rms, fy, fx = nodes
         waves = self._white(noise, 1, rms) * rms
         # The product of waves 1 + a and 1 + b is a (1 + b) + b + 1. The last term is the piston.

@@ -14,6 +14,14 @@ def _names(owner: Any, prefix: str = "") -> Iterator[str]:
         yield from _names(part, f"{prefix}{name}.")
 
 
+def _translating(owner: Any, name: str, value: Any) -> Iterator[str]:
+    """The dotted name of `name` in each part that takes it as a short form."""
+    for path, part in parts_of(owner):
+        if name not in part.translate({name: value}):
+            yield f"{path}.{name}"
+        yield from (f"{path}.{inner}" for inner in _translating(part, name, value))
+
+
 def route(owner: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Give each override its full dotted name. A short name goes to the least nested match."""
     known = list(_names(owner))
@@ -22,8 +30,10 @@ def route(owner: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
             known += [path for path in _names(part, f"{name}.") if path not in known]
     routed = {}
     for name, value in overrides.items():
-        matches = [path for path in known if f".{path}".endswith(f".{name}")]
-        if not matches:
+        for paths in (known, _translating(owner, name.rpartition(".")[2], value)):
+            if matches := [path for path in paths if f".{path}".endswith(f".{name}")]:
+                break
+        else:
             short = sorted({path.rpartition(".")[2] for path in known})
             close = difflib.get_close_matches(name, short, n=1)
             advice = f"Did you mean {close[0]!r}?" if close else f"It has: {', '.join(short) or 'none'}."

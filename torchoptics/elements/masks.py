@@ -15,7 +15,7 @@ from .thin import ThinElement
 _LINE_F, _LINE_D, _LINE_C = 486.1327e-9, 587.5618e-9, 656.2725e-9
 
 
-class _Mask(ThinElement):
+class _MapElement(ThinElement):
     """An element made from one map, whose pixels each cover a whole number of samples."""
 
     def __init__(self, grid: Grid, name: str, value: Value, quantity: Quantity, levels: int | None) -> None:
@@ -48,7 +48,7 @@ class _Mask(ThinElement):
         return pixels
 
 
-class PhaseMask(_Mask):
+class PhaseMask(_MapElement):
     """A delay `exp(iφ)` that is the same at every wavelength, as on an ideal spatial light modulator.
 
     Args:
@@ -69,7 +69,7 @@ class PhaseMask(_Mask):
         return self._spread(phasor(self._quantised(v["phase"] / (2 * math.pi), cyclic=True), v.dtype))
 
 
-class AmplitudeMask(_Mask):
+class AmplitudeMask(_MapElement):
     """A real factor `t` on the field, `t · u`. `learnable(value, bounds=(0, 1))` keeps a trained one passive.
 
     Args:
@@ -89,7 +89,7 @@ class AmplitudeMask(_Mask):
         return self._spread(self._quantised(v["amplitude"]).to(v.dtype))
 
 
-class HeightMask(_Mask):
+class HeightMask(_MapElement):
     """A thin relief in a clear material: `exp(2πi (n(λ) − n₀) h / λ)`.
 
     Args:

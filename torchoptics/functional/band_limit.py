@@ -77,3 +77,8 @@ def tapered_samples(samples: int, step: float, farthest: float, area: float, shi
     walk = min(area / (2 * step) + shift, farthest)
     zone = min(math.sqrt(area), WIDEST_ZONE * samples * step)
     return math.ceil(2 * (walk + TAPER_REACH * zone) / step - 1e-6)
+
+
+def roomy_area(samples: int, step: float) -> float:
+    """A `λz` up to which `tapered_samples` asks for no more than `samples`."""
+    return (step * (math.sqrt(samples + TAPER_REACH**2) - TAPER_REACH)) ** 2

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import tracing
-from .band_limit import BandLimit, band_limit, tapered_samples
+from .band_limit import BandLimit, band_limit, roomy_area, tapered_samples
 from .carrier import with_carrier
 from .filter import BY_COLUMNS, PIECE_BYTES, Filter
 from .numeric import as_float64, both, phasor, safe_sqrt
@@ -107,6 +107,8 @@ class Waves(NamedTuple):
 def plane_waves(
     fy: Tensor, fx: Tensor, wavelength: float | Tensor, dtype: torch.dtype, paraxial: bool, evanescent: str
 ) -> Waves:
+    if evanescent not in ("drop", "decay"):
+        raise ValueError(f"evanescent must be one of 'drop', 'decay', got {evanescent!r}.")
     sine_squared = (wavelength * fy) ** 2 + (wavelength * fx) ** 2
     lag = defocus_path(1 / wavelength, sine_squared, paraxial=paraxial, carrier=False)
     if paraxial:
@@ -180,10 +182,10 @@ def _unfold(kernel: Tensor, size: Sequence[int]) -> Tensor:
 def angular_spectrum(
     field: Tensor,
     spacing: float | Sequence[float],
-    wavelength: float | Tensor,
-    distance: float | Tensor,
+    wavelength: float | Sequence[Any] | Tensor,
+    distance: float | Sequence[Any] | Tensor,
     *,
-    medium_index: float | Tensor = 1.0,
+    medium_index: float | Sequence[Any] | Tensor = 1.0,
     boundary: Boundary = "zero",
     padding: float = 2.0,
     evanescent: Literal["drop", "decay"] = "drop",
@@ -193,7 +195,8 @@ def angular_spectrum(
     The arguments and the result are those of the layer `AngularSpectrum`, which also caches `H`, refuses
     impossible values and warns of poor sampling. Long distances get more padding, so that the band limit
     takes no light from the window. Where `λz` cannot be read, as for a tensor on a GPU or under
-    `torch.compile`, the padding is just as given; use 3.25 if light then spreads over the whole window.
+    `torch.compile`, both the given padding and the 3.25 that suits any distance are computed, and the first
+    is taken if it suffices. Numbers, or `padding=3.25`, need only one.
 
     >>> result = angular_spectrum(torch.ones(8, 8), 5e-6, 500e-9, 125e-9, boundary="periodic")
     >>> torch.allclose(result, torch.tensor(1j))
@@ -202,29 +205,39 @@ def angular_spectrum(
     if boundary not in BOUNDARIES:
         raise ValueError(f"boundary must be one of {', '.join(map(repr, BOUNDARIES))}, got {boundary!r}.")
     field = field.to(torch.promote_types(field.dtype, torch.complex64))
-    area = _largest(wavelength / medium_index * distance) if boundary == "zero" and padding >= 2 else 0.0
+    vacuum, index, z = (
+        as_float64(x, field.device)[..., None, None] for x in (wavelength, medium_index, distance)
+    )
+    axes, grows = list(zip(field.shape[-2:], both(spacing), strict=True)), boundary == "zero" and padding >= 2
 
-    def length(n: int, step: float) -> int:
+    def length(n: int, step: float, area: float) -> int:
         if boundary == "reflect":
             return mirrored_period(n)
         if n == 1 or boundary == "periodic" or padding == 1:
             return n
         least = fast_length(math.ceil(n * padding))
-        return fast_length(max(least, tapered_samples(least, step, n * step, area)))
+        return fast_length(max(least, tapered_samples(least, step, (n - 0.5) * step, area if grows else 0)))
 
-    size = length(field.shape[-2], both(spacing)[0]), length(field.shape[-1], both(spacing)[1])
-    vacuum, index, z = (
-        as_float64(x, field.device)[..., None, None] for x in (wavelength, medium_index, distance)
-    )
-    step = plan_angular_spectrum(
-        size, both(spacing), vacuum / index, z, field.real.dtype, boundary=boundary, evanescent=evanescent
-    )
-    return with_carrier(step(field), z * index / vacuum)
+    def on(size: Shape) -> Tensor:
+        waves = quadrant(size, both(spacing), vacuum / index, field.real.dtype, boundary, False, evanescent)
+        return waves.filter(z)(field)
+
+    seen = _largest_area(wavelength, medium_index, distance)
+    areas = (0.0, math.inf) if seen is None else (seen, seen)
+    short, long = ((length(*axes[0], area), length(*axes[1], area)) for area in areas)
+    result = on(short)
+    if long != short:
+        room = min(roomy_area(m, step) for m, (n, step) in zip(short, axes, strict=True) if n > 1)
+        result = result.where((vacuum / index * z).abs().max() <= room, on(long))
+    return with_carrier(result, z * index / vacuum)
 
 
-def _largest(value: float | Tensor) -> float:
-    """The largest magnitude, or 0 if it cannot be read without waiting."""
-    if not isinstance(value, Tensor):
-        return abs(value)
-    seen = tracing.peek(value, whole_batch=True) if value.is_cpu else None
-    return 0.0 if seen is None else float(abs(seen).max())
+def _largest_area(*values: Any) -> float | None:
+    """The largest `|λz / n|`, or None if it cannot be read without waiting."""
+    if all(isinstance(x, int | float) for x in values):
+        return abs(values[0] / values[1] * values[2])
+    if any(isinstance(x, Tensor) and not x.is_cpu for x in values):
+        return None
+    vacuum, index, z = (as_float64(x, torch.device("cpu")) for x in values)
+    seen = tracing.peek(vacuum / index * z, whole_batch=True)
+    return None if seen is None else float(abs(seen).max())

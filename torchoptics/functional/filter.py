@@ -72,7 +72,7 @@ def _filter(window: Tensor, kernel: Tensor, size: Size, inward: str, outward: st
         product = _spectrum(window, size, inward) * kernel
         return _window(product, window, size, outward).contiguous()
     if torch.is_grad_enabled() and (window.requires_grad or kernel.requires_grad):
-        return _Filter.apply(window, kernel, size, inward, outward)
+        return _TrackedFilter.apply(window, kernel, size, inward, outward)
     return _in_pieces(window, kernel, size, inward, outward)
 
 
@@ -233,7 +233,7 @@ def _in_pieces(
     return result
 
 
-class _Filter(torch.autograd.Function):
+class _TrackedFilter(torch.autograd.Function):
     """Linear in each operand, so every derivative is again a filter or a correlation.
 
     The input's spectrum is computed again in the backward pass, and not stored.

@@ -19,7 +19,8 @@ def psf_from_pupil(
 
     Args:
         pupil: The pupil function `P`, real or complex, `(..., M, N)`, with its axis at `(M // 2, N // 2)`.
-        shape: The rows and columns of the result; by default those of the pupil.
+        shape: The rows and columns of the result; by default those of the pupil. `M` samples give the PSF
+            over `M λ/D`, and it is zero beyond.
         oversampling: Pixels for each `λ/D`, where `D` is the width of the pupil's array. At 2 or more the
             PSF is well sampled. A tensor has the shape of the leading dimensions.
 
@@ -36,7 +37,12 @@ def psf_from_pupil(
     )
     per_width = oversampling[..., None, None] if isinstance(oversampling, Tensor) else oversampling
     light = abs2(pupil).sum((-2, -1), keepdim=True) * (rows * columns * per_width**2)
-    return plan_psf(source, target, pupil.device, field.real.dtype)([field], light.to(field.real.dtype))
+    psf = plan_psf(source, target, pupil.device, field.real.dtype)([field], light.to(field.real.dtype))
+    y, x = (  # Beyond one period the sum repeats.
+        new.positions(pupil.device).abs() <= old.length * (0.5 + 1e-6)
+        for old, new in zip(source, target, strict=True)
+    )
+    return psf * (y.unsqueeze(-1) & x.unsqueeze(-2))
 
 
 def otf(psf: Tensor, shape: int | Sequence[int] | None = None, *, dims: int = 2) -> Tensor:

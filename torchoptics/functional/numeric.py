@@ -43,8 +43,10 @@ def add_up(terms: Iterable[Tensor]) -> Tensor:
     return functools.reduce(torch.add, terms)
 
 
-def as_float64(value: float | Tensor, device: torch.device) -> Tensor:
-    """A number or a tensor, in double precision on `device`."""
+def as_float64(value: float | Sequence[Any] | Tensor, device: torch.device) -> Tensor:
+    """A number, a list or a tensor, in double precision on `device`."""
+    if isinstance(value, Sequence | np.ndarray):
+        value = torch.tensor(value, dtype=torch.float64)
     if isinstance(value, Tensor):
         return value.to(device, torch.float64)
     return torch.full((), value, dtype=torch.float64, device=device)

@@ -36,6 +36,7 @@ def pixel_average(
     >>> round(float(pixel_average(wave, 2)[2, 2]), 4)  # sinc(1/4)
     0.9003
     """
+    image = image.to(torch.promote_types(image.dtype, torch.float32))
     pitches, samples = both(pitch), image.shape[-2:]
     if shape is None:
         shape = [int(n / p + 1e-3) for n, p in zip(samples, pitches, strict=True)]

@@ -1,15 +1,16 @@
 """Imaging through a point spread function that is given, not computed."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, get_args
 
 from torch import Tensor
 
 from .. import functional as F
 from ..core.component import Layer
 from ..core.inputs import as_real
-from ..core.quantity import Quantity, Value, choice
-from ..functional.padding import BOUNDARIES, Boundary
+from ..core.quantity import Quantity, choice
+
+_Boundary = Literal["zero", "reflect", "edge", "periodic"]
 
 
 class Blur(Layer):
@@ -17,7 +18,7 @@ class Blur(Layer):
 
     The PSF may be measured, may differ for each channel or sample, and may be a Parameter. It is used as it
     is, so give it the object's pixel size, and a sum of 1 to keep the light. A call may bring another one, as
-    in `blur(image, psf=other)`.
+    in `blur(image, psf=other)`, and `blur.psf = other` replaces it.
 
     Args:
         psf: `(..., h, w)`, or `(..., d, h, w)` with `dims=3`, of any size and centred at `n // 2`. For
@@ -31,10 +32,10 @@ class Blur(Layer):
     [[3.0, 3.0, 6.0]]
     """
 
-    def __init__(self, psf: Value, dims: int = 2, boundary: Boundary = "reflect") -> None:
+    def __init__(self, psf: Any, dims: int = 2, boundary: _Boundary = "reflect") -> None:
         super().__init__()
         self.dims = choice("dims", dims, (2, 3))
-        self.boundary = choice("boundary", boundary, BOUNDARIES)
+        self.boundary = choice("boundary", boundary, get_args(_Boundary))
         self.declare("kernel", psf, Quantity(axes=dims, hint="The kernel is the psf; fill its gaps first."))
 
     def forward(self, image: Tensor, **overrides: Any) -> Tensor:
@@ -58,6 +59,9 @@ class Blur(Layer):
     def translate(self, overrides: Mapping[str, Any]) -> Mapping[str, Any]:
         """The parameter is called `kernel`, since `psf` is the method that every instrument has."""
         return {"kernel" if name == "psf" else name: value for name, value in overrides.items()}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__("kernel" if name == "psf" else name, value)
 
     def _filter(self, image: Tensor, overrides: dict[str, Any]) -> Any:
         if image.ndim < self.dims:

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from .. import functional as F
 from ..core.component import PartOf
 from ..core.grid import Grid
 from ..core.inputs import as_real
@@ -139,8 +140,11 @@ class Camera(Outdoors):
     def path(self, v: Values, y: Tensor, x: Tensor) -> Tensor | None:
         if "object_distance" not in v:
             return None
-        rim = self.pupil_radius(v) ** 2 / 2 * (1 / v["object_distance"] - 1 / v["focus_distance"])
-        return rim[..., None, None].to(y) * (y**2 + x**2)
+        # The image lies this far beyond the sensor, to first order in the change of nearness.
+        focus = 1 / v["focus_distance"]
+        shift = (1 / v["object_distance"] - focus) / (1 / v["focal_length"] - focus) ** 2
+        shift, na = (t[..., None, None].to(y) for t in (shift, self.numerical_aperture(v)))
+        return F.defocus_path(-shift, (na * y) ** 2 + (na * x) ** 2, paraxial=True, carrier=False)
 
     def form(self, v: Values, optics: Optics, scene: Tensor) -> Tensor:
         if "depth" not in v:

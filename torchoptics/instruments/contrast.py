@@ -220,7 +220,7 @@ class DIC(_Condenser):
         return prism if stop is None else prism * stop
 
 
-class _Annulus(_Condenser):
+class _RingCondenser(_Condenser):
     def __init__(
         self, inner: Value, outer: Value, points: int, approximate: bool, tolerance: float | None
     ) -> None:
@@ -275,7 +275,7 @@ class _Annulus(_Condenser):
         return at.within(v.plane("outer")) - at.within(v.plane("inner"))
 
 
-class Darkfield(_Annulus):
+class Darkfield(_RingCondenser):
     """An annulus of light whose direct part misses the objective or is stopped, so a clear slide is black.
 
     The image is that of `Brightfield`, with the source on the annulus and `P = 0` there.
@@ -332,7 +332,7 @@ class Darkfield(_Annulus):
         return ring if self.approximate else 1 - ring
 
 
-class PhaseContrast(_Annulus):
+class PhaseContrast(_RingCondenser):
     """An annulus of light, and a matching ring in the pupil that shifts and dims the direct light.
 
     On the ring the pupil is `√ring_transmission · exp(i ring_phase)`. A weak phase `φ` gives `1 + 2φ` with

@@ -32,7 +32,7 @@ def _inner(carrier: Tensor, radius: Tensor) -> Tensor:
     return torch.minimum(2 * radius, carrier.norm(dim=-1) - radius) / 1.15
 
 
-class _Spectrum:
+class _Sidebands:
     """The power spectrum of each image, scaled so that white noise shows as its variance."""
 
     def __init__(self, image: Tensor) -> None:
@@ -167,7 +167,7 @@ def off_axis_holography(
     if min(data.values.shape[-2:]) < 16:
         raise ValueError(f"A hologram needs at least 16 rows and columns, got {tuple(hologram.shape)}.")
     image, empty = data.values, run.background(data)
-    spectrum = _Spectrum(image)
+    spectrum = _Sidebands(image)
     found, fringed = spectrum.carrier()
     run.fail(
         ~fringed & (carrier is None), "finds no carrier fringes", "Check that the reference is on and tilted."
@@ -228,7 +228,7 @@ def _given(carrier: Sequence[float], like: Tensor) -> Tensor:
 
 def _reference(run: Run, empty: Tensor, carrier: Tensor, radius: Tensor) -> Tensor:
     """The sideband of the background, kept from zero."""
-    spectrum = _Spectrum(empty)
+    spectrum = _Sidebands(empty)
     other, fringed = spectrum.carrier()
     run.fail(
         ~fringed | (spectrum.within(carrier, radius / 2) < spectrum.within(other, radius / 2) / 2),

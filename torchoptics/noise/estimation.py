@@ -22,7 +22,7 @@ _MOST_PIXELS = 2**21
 _DOUBTFUL = 0.05  # The relative standard error past which a gain gets a warning.
 
 
-class _Cells(NamedTuple):
+class _FilterCells(NamedTuple):
     """What a filter finds in each cell of 2 × 2 pixels, as `(patches, cells)`.
 
     Attributes:
@@ -96,7 +96,7 @@ def estimate_noise(counts: Any, bias: float | None = None) -> Calibration:
     return Calibration(1 / line.slope, float(bias), math.sqrt(max(bias - silent, 0) / line.slope))
 
 
-def _bias(cells: _Cells, line: _Line, silent: float) -> float:
+def _bias(cells: _FilterCells, line: _Line, silent: float) -> float:
     """The level at which the noise has no skew, if that clearly lies above `silent`."""
     level, skew, smooth = (x[line.kept].mean(1) for x in (cells.level, cells.skew, cells.smooth))
     darkest = max(float(smooth.quantile(0.01)), silent)
@@ -132,7 +132,7 @@ def _high_pass(cutoff: float) -> Tensor:
     return (kernel / kernel.norm()).reshape(1, 1, len(offsets), len(offsets))
 
 
-def _cells(frames: Tensor, cutoff: float) -> _Cells:
+def _cells(frames: Tensor, cutoff: float) -> _FilterCells:
     kernel, base = _high_pass(cutoff), frames.min()
     noise, level = conv2d(frames - base, torch.cat([kernel, kernel**2]).float()).split(1, 1)
     smooth = avg_pool2d(frames[..., _REACH - 1 : 1 - _REACH, _REACH - 1 : 1 - _REACH], 4, 2)
@@ -147,10 +147,12 @@ def _cells(frames: Tensor, cutoff: float) -> _Cells:
     if whole.sum() < 4:
         raise ValueError("counts is blank or saturated nearly everywhere, so its noise cannot be measured.")
     degrees = 4 / float(conv2d(kernel, kernel, padding=2 * _REACH).square().sum())
-    return _Cells(level[whole], smooth[whole], variance[whole], skew[whole] / kernel.pow(3).sum(), degrees)
+    return _FilterCells(
+        level[whole], smooth[whole], variance[whole], skew[whole] / kernel.pow(3).sum(), degrees
+    )
 
 
-def _fit(cells: _Cells, zero: float | None) -> _Line:
+def _fit(cells: _FilterCells, zero: float | None) -> _Line:
     """The line through the cells, without the patches that hold edges. It passes through `zero` if given."""
     level, smooth, variance, _, degrees = cells
     brightness = smooth.mean(1)

@@ -16,7 +16,7 @@ from ..core.grid import Grid
 from ..core.values import Values
 
 
-def _grids(layer: nn.Module) -> tuple[Grid | None, Grid | None]:
+def _grids(layer: nn.Module) -> tuple[Any, Any]:
     grid = getattr(layer, "grid", None)
     return grid, getattr(layer, "output_grid", grid)
 
@@ -42,6 +42,10 @@ def _as_layers(layers: Iterable[Any]) -> nn.ModuleList:
 
 def _declares(layer: nn.Module) -> bool:
     return is_component(layer) and "wavelength" in cast(Layer, layer).declared.quantities
+
+
+def _is_opaque(path: str, layer: nn.Module) -> bool:
+    return path.count(".") > 1 and not is_component(layer) and not all(_grids(layer))
 
 
 def _takes_wavelength(path: str, layer: nn.Module) -> bool:
@@ -86,12 +90,13 @@ class OpticalSystem(Layer):
     @property
     def grid(self) -> Grid | None:
         """The sampling of the input."""
-        return next((grid for grid, _ in map(_grids, self.layers) if grid), None)
+        return next((grid for _, layer in listed(self.layers, "") if (grid := _grids(layer)[0])), None)
 
     @property
     def output_grid(self) -> Grid | None:
         """The sampling of the output."""
-        return next((grid for _, grid in map(_grids, reversed(self.layers)) if grid), None)
+        grids = [grid for _, layer in listed(self.layers, "") if (grid := _grids(layer)[1])]
+        return grids[-1] if grids else None
 
     def forward(
         self, field: Tensor | None = None, *, generator: torch.Generator | None = None, **overrides: Any
@@ -139,10 +144,17 @@ class OpticalSystem(Layer):
         return steps
 
     def check(self, v: Values) -> None:
-        def name(i: int) -> str:
-            return f"layer {i} ({type(self.layers[i]).__name__})"
+        # A plain module inside an `nn.Sequential` may resample the light or change its colour.
+        members = listed(self.layers, "layers")
+        for plain, run in itertools.groupby(members, lambda item: _is_opaque(*item)):
+            if not plain:
+                self._check_run(v, dict(run))
 
-        sampled = [(i, a, b) for i, (a, b) in enumerate(map(_grids, self.layers)) if a and b]
+    def _check_run(self, v: Values, members: dict[str, Any]) -> None:
+        def name(path: str) -> str:
+            return f"layer {path.removeprefix('layers.')} ({type(members[path]).__name__})"
+
+        sampled = [(i, *grids) for i, layer in members.items() if all(grids := _grids(layer))]
         for (i, _, given), (j, wanted, _) in itertools.pairwise(sampled):
             if not _agree(given, wanted):
                 raise ValueError(
@@ -151,8 +163,8 @@ class OpticalSystem(Layer):
                 )
         coloured = [
             (i, wavelength)
-            for i, layer in enumerate(self.layers)
-            if _declares(layer) and (wavelength := v.part(f"layers.{i}").host("wavelength")) is not None
+            for i, layer in members.items()
+            if _declares(layer) and (wavelength := v.part(i).host("wavelength")) is not None
         ]
         for (i, one), (j, other) in itertools.pairwise(coloured):
             one, other = one.squeeze(), other.squeeze()  # Layers after `polarize` have one more dimension.

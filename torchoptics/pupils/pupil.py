@@ -129,12 +129,12 @@ class Pupil(Component):
 
     def forward(self, grid: Grid, radius: Value, wavelength: Value, **overrides: Any) -> Tensor:
         """The complex transmission (..., H, W) on `grid`, for a pupil of `radius` about the axis."""
-        v, samples = _Placed(self, radius, wavelength).on(grid, overrides)
+        v, samples = _SizedPupil(self, radius, wavelength).on(grid, overrides)
         return samples.field(v.plane("wavelength"), v.dtype)
 
     def wavefront(self, grid: Grid, radius: Value, **overrides: Any) -> Tensor:
         """The optical path `W` (..., H, W) in metres, zero outside the pupil. The phase mask is not in it."""
-        v, samples = _Placed(self, radius, 1e-6).on(grid, overrides)
+        v, samples = _SizedPupil(self, radius, 1e-6).on(grid, overrides)
         return (samples.path * (samples.disc.coverage > 0)).to(v.dtype)
 
     def translate(self, overrides: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -215,7 +215,7 @@ class Pupil(Component):
         return PupilSamples(disc, amplitude, power, path).plus(*(term.path(*at) for term in v.parts("terms")))
 
 
-class _Placed(Component):
+class _SizedPupil(Component):
     """A pupil with the size and wavelength that an instrument would give it."""
 
     def __init__(self, pupil: Pupil, radius: Value, wavelength: Value) -> None:

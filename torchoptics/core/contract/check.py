@@ -1,7 +1,9 @@
 """Trying the promises on a layer that a user has built."""
 
+import contextlib
 import copy
 import inspect
+import traceback
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
@@ -11,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...limits import SamplingWarning
-from ..component import Layer
+from ..component import Component, Layer
 from .case import Case, seeded
 from .promises import PROMISES
 
@@ -27,14 +29,14 @@ def check_contract(
 ) -> list[str]:
     """Hold a layer to the contract that the built-in ones keep. Use a small grid, such as 12 × 15.
 
-    The layer is copied, and stays as it is. It counts as linear if it has an `adjoint`, and as random if it
-    has a `sample` method and `forward` takes `draw`.
+    The layer is copied, and stays as it is. It counts as linear if it has an `adjoint`, and as random if its
+    `sample` gives a draw. To check an illumination or another part, give an instrument that holds it.
 
     Args:
         layer: The layer, with ordinary values.
         example: An input, or None for a layer that takes none.
-        parameters: The values to try, by name. By default they are the layer's own, those of its parts left
-            aside, each moved a little if it is zero or at the end of its range.
+        parameters: The values to try, by name. By default they are those of the layer and of the parts that
+            you wrote, each moved a little if it is zero or at the end of its range.
         aliased: Values that must give a `SamplingWarning`, if the layer can alias.
         dims: The dimensions of one input: 2 for an image and 3 for a volume.
         skip: The numbers of promises to leave out.
@@ -46,41 +48,75 @@ def check_contract(
         AssertionError: With one line for each check that failed.
     """
     if not isinstance(layer, Layer):
-        raise TypeError(f"check_contract takes an instance of extend.Layer, got {type(layer).__name__}.")
-    values = dict(_ordinary_values(layer) if parameters is None else parameters)
-    layer = _changed(layer, values)
-    own = {name: x for name, x in values.items() if name in layer.declared.quantities}
-    random = hasattr(layer, "sample") and "draw" in inspect.signature(layer.forward).parameters
-    case = Case(
-        type(layer).__name__,
-        lambda **changes: _changed(layer, changes),
-        values,
-        None if example is None else lambda: _batch(example, dims),
-        linear=hasattr(layer, "adjoint") and example is not None,
-        sample=(lambda layer, *x, generator: layer.sample(*x, generator=generator)) if random else None,
-        impossible={name: np.full_like(x, np.nan, float).tolist() for name, x in own.items()},
-        aliased=None if aliased is None else dict(aliased),
-        has_state=bool(layer.state_dict()),
-    )
+        raise TypeError(
+            f"check_contract takes an instance of extend.Layer, got {type(layer).__name__}. To check a part, "
+            "such as an illumination, give an instrument that holds it."
+        )
+    with warnings.catch_warnings(action="ignore", category=SamplingWarning):
+        case = _case(layer, example, parameters, dims)
+    case.aliased = None if aliased is None else dict(aliased)
     passed, failed = [], []
     for number, check, applies in PROMISES:
         if number not in skip and applies(case):
             name = f"{number}. {check.__name__.replace('_', ' ')}"
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", SamplingWarning)
+                with warnings.catch_warnings(action="ignore", category=SamplingWarning):
                     check(case)
                 passed.append(name)
             except Exception as error:
-                failed.append(f"{name}: {' '.join(str(error).split())[:300] or type(error).__name__}")
+                reason = str(error) or f"it fails at `{traceback.extract_tb(error.__traceback__)[-1].line}`"
+                failed.append(f"{name}: {' '.join(reason.split())[:300]}")
     if failed:
         raise AssertionError("\n".join([f"{case.name} breaks the layer contract.", *failed]))
     return passed
 
 
+def _case(layer: Layer, example: Tensor | None, parameters: Mapping[str, Any] | None, dims: int) -> Case:
+    values = dict(_ordinary_values(layer) if parameters is None else parameters)
+    layer = _changed(layer, values)
+    # An instrument's adjoint leaves out its detector.
+    linear = hasattr(layer, "adjoint") and example is not None and getattr(layer, "detector", None) is None
+    case = Case(
+        type(layer).__name__,
+        lambda **changes: _changed(layer, changes),
+        values,
+        None if example is None else lambda: _batch(example, dims),
+        linear=linear,
+        has_state=bool(layer.state_dict()),
+    )
+    if hasattr(layer, "sample") and "draw" in inspect.signature(layer.forward).parameters:
+        case.sample = lambda layer, *x, generator: layer.sample(*x, generator=generator)
+    with contextlib.suppress(Exception):  # The promises report a layer that cannot run.
+        if case.draw().get("draw") is None:
+            case.sample = None
+        # A built-in layer may have parameters that these options leave idle.
+        base = next(kind for kind in type(layer).__mro__ if _is_built_in(kind))
+        for name in set(inspect.signature(base).parameters) & set(values if parameters is None else ()):
+            if torch.equal(case.run(case.build()), case.run(case.build(**{name: case.nudged(name)}))):
+                del values[name]
+    try:
+        if linear:
+            case.build().adjoint(case.run(case.build()), **case.draw())
+    except Exception as error:  # So an instrument says that its options make it nonlinear.
+        case.linear = "no adjoint" not in str(error)
+    own = set(values) & set(layer.declared.quantities)
+    case.impossible = {name: np.full_like(values[name], np.nan, float).tolist() for name in sorted(own)}
+    return case
+
+
+def _is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("torchoptics.")
+
+
 def _ordinary_values(layer: Layer) -> Iterator[tuple[str, Any]]:
-    v = layer.resolve()
-    for name, quantity in layer.declared.quantities.items():
+    for path, part in layer.named_modules():
+        if isinstance(part, Component) and not (path and _is_built_in(type(part))):
+            yield from ((f"{path}.{name}".lstrip("."), value) for name, value in _own_values(part))
+
+
+def _own_values(part: Component) -> Iterator[tuple[str, Any]]:
+    v = part.resolve()
+    for name, quantity in part.declared.quantities.items():
         if name in v and np.isfinite(value := v.nominal(name)).all():
             margin = 0.01 * (float(abs(value).max()) or quantity.typical)
             value = value if value.any() else value + margin

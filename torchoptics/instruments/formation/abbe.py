@@ -33,7 +33,7 @@ _COARSE = 0.15
 def abbe_sum(optics: Optics, scene: Tensor) -> Tensor:
     """The image under the illumination's source, summed over the spectrum too."""
     check_sampling(optics)
-    return refined(optics, scene, _Sum(optics, "all", optics.source).intensity(scene))
+    return refined(optics, scene, _AbbeSum(optics, "all", optics.source).intensity(scene))
 
 
 def refined(optics: Optics, scene: Tensor, image: Tensor) -> Tensor:
@@ -42,8 +42,8 @@ def refined(optics: Optics, scene: Tensor, image: Tensor) -> Tensor:
         # Only the few points next to an edge in the pupil image coarse detail. That detail needs only a small
         # window, so it is imaged again from many more points, in place of what the usual ones gave.
         coarse = optics.light.coarse_radius() if hasattr(optics.light.owner, "coarse_radius") else _COARSE
-        dense = _Sum(optics, "dense", optics.light.dense_source, coarse).intensity(scene)
-        image = image + (dense - _Sum(optics, "sparse", optics.source, coarse).intensity(scene))
+        dense = _AbbeSum(optics, "dense", optics.light.dense_source, coarse).intensity(scene)
+        image = image + (dense - _AbbeSum(optics, "sparse", optics.source, coarse).intensity(scene))
     return lift_round_off(image)
 
 
@@ -53,7 +53,7 @@ def _passed_radius(light: Values) -> float:
     return _passed_radius(light.part("light")) if "light" in light and light.owner.thick else 1.0
 
 
-class _Layout(NamedTuple):
+class _SourceGroup(NamedTuple):
     """For a group of source points: the Fourier orders of their windows, which of those exist, and where."""
 
     line: SpectralLine
@@ -64,7 +64,7 @@ class _Layout(NamedTuple):
     weight: Tensor
 
 
-class _Windows(NamedTuple):
+class _PassBands(NamedTuple):
     """For a group of source points: rows (..., S, h, 1) and columns (..., S, 1, w) to take, and pupils.
 
     Fixed pupils hold the root of their `weight`, which is then None. A trained weight stays apart, since the
@@ -78,10 +78,10 @@ class _Windows(NamedTuple):
     waves: tuple[Tensor, ...] = ()
 
 
-_Plan = Callable[[], _Windows]
+_Plan = Callable[[], _PassBands]
 
 
-class _Sum:
+class _AbbeSum:
     """The sum over one `source`. With a `limit`, in pupil radii, it images only the detail within that."""
 
     def __init__(
@@ -157,7 +157,7 @@ class _Sum:
         fields = self.optics.light.transmission(self.optics, volume, *waves)
         return self.squares(self.spectra(fields.movedim(0, -3)), lambda: windows)
 
-    def taken(self, spectra: list[Tensor], windows: _Windows) -> Iterator[tuple[Tensor, Tensor]]:
+    def taken(self, spectra: list[Tensor], windows: _PassBands) -> Iterator[tuple[Tensor, Tensor]]:
         """For each view, the windows (..., S, h, w) of its spectrum, and their pupils."""
         index = torch.add(windows.columns, windows.rows, alpha=self.optics.size[1])
         for spectrum, pupil in zip(spectra, windows.pupils, strict=True):
@@ -175,12 +175,12 @@ class _Sum:
         """One for each group of up to `size` points, and the size of the largest. Fixed ones are cached."""
         optics = self.optics
 
-        def layouts() -> list[_Layout]:
+        def layouts() -> list[_SourceGroup]:
             source = self.source().leading(len(optics.batch))
             groups = [source.take(slice(i, i + size)) for i in range(0, len(source.weight), size)]
             return [self.layout(line, group) for line in optics.lines() for group in groups]
 
-        def build() -> tuple[list[_Windows], int, bool]:
+        def build() -> tuple[list[_PassBands], int, bool]:
             groups = layouts()
             if self.tolerance is not None:
                 return self.modes(groups, size, self.tolerance), size, True
@@ -194,10 +194,10 @@ class _Sum:
             groups = optics.cached(tag, layouts, ["illumination", *optics.scale_uses])
             return [partial(self.windows, group) for group in groups], size
         kept, largest, whole = optics.cached(("abbe", self.name, size), build)
-        ready: list[_Plan] = [partial(_Windows, *windows) for windows in kept]
+        ready: list[_Plan] = [partial(_PassBands, *windows) for windows in kept]
         return ready + [partial(self.windows, g) for g in ([] if whole else layouts()[len(kept) :])], largest
 
-    def layout(self, line: SpectralLine, source: SourcePoints) -> _Layout:
+    def layout(self, line: SpectralLine, source: SourcePoints) -> _SourceGroup:
         optics, orders, indices, valid = self.optics, [], [], []
         for i, position in enumerate((source.y, source.x)):
             size, order = optics.size[i], centred(self.window[i], position.device).unsqueeze(1 - i)
@@ -207,9 +207,9 @@ class _Sum:
             indices.append((orders[i].long() % size).movedim(0, -3).contiguous())
             valid.append((order >= -(size // 2)) & (order < size - size // 2))
         weight = (source.weight * line.weight).to(optics.v.dtype).movedim(0, -3).contiguous()
-        return _Layout(line, source, (orders[0], orders[1]), valid, indices, weight)
+        return _SourceGroup(line, source, (orders[0], orders[1]), valid, indices, weight)
 
-    def windows(self, layout: _Layout) -> _Windows:
+    def windows(self, layout: _SourceGroup) -> _PassBands:
         optics, (line, source, orders, valid, (rows, columns), weight) = self.optics, layout
         passed = valid[0] & valid[1]
         if self.limit is not None:
@@ -222,10 +222,10 @@ class _Sum:
         ]
         waves = (source.y * optics.na, source.x * optics.na, line.wavelength[None]) if self.thick else ()
         if self.fixed:
-            return _Windows(rows, columns, [pupil * weight.sqrt() for pupil in pupils], None, waves)
-        return _Windows(rows, columns, pupils, weight, waves)
+            return _PassBands(rows, columns, [pupil * weight.sqrt() for pupil in pupils], None, waves)
+        return _PassBands(rows, columns, pupils, weight, waves)
 
-    def modes(self, layouts: list[_Layout], size: int, tolerance: float) -> list[_Windows]:
+    def modes(self, layouts: list[_SourceGroup], size: int, tolerance: float) -> list[_PassBands]:
         """The leading coherent modes of all groups, as groups of their own."""
         shape = (*self.optics.batch, len(layouts) * size, *self.window)
         check_array("The pupils of all source points", shape, "Use fewer points, or leave out tolerance", 8)
