@@ -1,6 +1,7 @@
 """The public functions against independent forms, and under torch's transforms."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -106,12 +107,15 @@ def test_angular_spectrum_pads_as_the_layer_does(shape, millimetres):
     assert_close(F.angular_spectrum(field, 5e-6, colours, z), layer(field))
 
 
-def test_a_distance_that_cannot_be_read_gets_enough_padding():
+@pytest.mark.parametrize("dynamic", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_distance_that_cannot_be_read_gets_enough_padding(dynamic):
     """Light from one corner reaches the opposite one, where the least padding's band limit would dim it."""
     grid, z = Grid(64, 5e-6), torch.tensor(8e-3).double()
     y, x = grid.coordinates()
     beam = torch.exp(-((y + 1.2e-4) ** 2 + (x + 1.2e-4) ** 2) / 1e-10)
-    compiled = torch.compile(lambda z: F.angular_spectrum(beam, 5e-6, 532e-9, z), backend="eager")
+    torch.compiler.reset()
+    function = torch.compile(F.angular_spectrum, backend="aot_eager", fullgraph=True, dynamic=dynamic)
+    compiled = partial(function, beam, 5e-6, 532e-9)
     right = F.angular_spectrum(beam, 5e-6, 532e-9, z, padding=16)
     assert_close(compiled(z), right, rtol=0, atol=1e-4 * float(right.abs().max()))
     assert_close(compiled(z / 8), F.angular_spectrum(beam, 5e-6, 532e-9, z / 8), rtol=0, atol=1e-12)

@@ -1,6 +1,7 @@
 """Free-space propagation by plane waves."""
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -194,9 +195,9 @@ def angular_spectrum(
 
     The arguments and the result are those of the layer `AngularSpectrum`, which also caches `H`, refuses
     impossible values and warns of poor sampling. Long distances get more padding, so that the band limit
-    takes no light from the window. Where `λz` cannot be read, as for a tensor on a GPU or under
-    `torch.compile`, both the given padding and the 3.25 that suits any distance are computed, and the first
-    is taken if it suffices. Numbers, or `padding=3.25`, need only one.
+    takes no light from the window. Where `λz` cannot be read, it gets the given padding if that suffices,
+    and else one that suits any distance. A compiled graph branches. For tensors on a GPU both are computed,
+    so give numbers there.
 
     >>> result = angular_spectrum(torch.ones(8, 8), 5e-6, 500e-9, 125e-9, boundary="periodic")
     >>> torch.allclose(result, torch.tensor(1j))
@@ -216,19 +217,25 @@ def angular_spectrum(
         if n == 1 or boundary == "periodic" or padding == 1:
             return n
         least = fast_length(math.ceil(n * padding))
-        return fast_length(max(least, tapered_samples(least, step, (n - 0.5) * step, area if grows else 0)))
+        needed = tapered_samples(least, step, (n - 0.5) * step, area if grows else 0)
+        return operator.index(fast_length(max(least, needed)))  # A graph cannot branch with symbolic sizes.
 
-    def on(size: Shape) -> Tensor:
-        waves = quadrant(size, both(spacing), vacuum / index, field.real.dtype, boundary, False, evanescent)
-        return waves.filter(z)(field)
+    def on(size: Shape) -> Filter:
+        inside, dtype = vacuum / index, field.real.dtype
+        return quadrant(size, both(spacing), inside, dtype, boundary, False, evanescent).filter(z)
 
     seen = _largest_area(wavelength, medium_index, distance)
     areas = (0.0, math.inf) if seen is None else (seen, seen)
     short, long = ((length(*axes[0], area), length(*axes[1], area)) for area in areas)
-    result = on(short)
-    if long != short:
+    if long == short:
+        result = on(short)(field)
+    else:
         room = min(roomy_area(m, step) for m, (n, step) in zip(short, axes, strict=True) if n > 1)
-        result = result.where((vacuum / index * z).abs().max() <= room, on(long))
+        fits, near, far = (vacuum / index * z).abs().max() <= room, on(short), on(long)
+        if torch.compiler.is_dynamo_compiling() and not tracing.transforming():
+            result = torch.cond(fits, lambda: near(field), lambda: far(field))
+        else:
+            result = near(field).where(fits, far(field))
     return with_carrier(result, z * index / vacuum)
 
 
