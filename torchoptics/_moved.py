@@ -1,12 +1,13 @@
 """The one table of moved names, so that old imports, configs and pickled layers still find their code.
 
-A key is a module that is gone, or a name that was in one. A value is where it lives now. A name that leaves a
-module which still exists must stay importable from that module.
+A key is a module that is gone, or a name that has left its module. A value is where it lives now. A module
+that still exists finds the names that have left it by a `__getattr__` that calls `look_up`.
 """
 
 import importlib
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -50,6 +51,11 @@ MOVED = {
     "torchoptics_train.depth_of_field.DepthUNet": "torchoptics_train.networks.DepthUNet",
     "torchoptics_train.holography": "torchoptics_train.tasks",
     "torchoptics_train.holography.UnrolledHolography": "torchoptics_train.networks.UnrolledHolography",
+    "torchoptics_train.holography._Denoiser": "torchoptics_train.networks.unrolled_holography._Denoiser",
+    "torchoptics_train.holography._field": "torchoptics_train.tasks.holography.sensor_field",
+    "torchoptics_train.networks.Correction": "torchoptics_train.networks.unet.Correction",
+    "torchoptics_train.networks._Level": "torchoptics_train.networks.blocks.Level",
+    "torchoptics_train.networks._Residual": "torchoptics_train.networks.blocks.Residual",
     "torchoptics_train.pairs": "torchoptics_train.data",
     "torchoptics_train.pairs.Pairs": "torchoptics_train.tasks.Pairs",
     "torchoptics_train.reconstruct": "torchoptics_train.commands.reconstruct",
@@ -66,7 +72,15 @@ MOVED = {
 def current_name(dotted: str) -> str:
     """Where the class or function of this dotted name lives now."""
     module, _, name = dotted.rpartition(".")
-    return MOVED.get(dotted, f"{MOVED[module]}.{name}") if module in MOVED else dotted
+    return MOVED.get(dotted, f"{MOVED.get(module, module)}.{name}" if module else dotted)
+
+
+def look_up(module: str, name: str) -> Any:
+    """What was once `name` in `module`."""
+    home, _, new = current_name(f"{module}.{name}").rpartition(".")
+    if (home, new) == (module, name) or (name.startswith("__") and name != "__all__"):
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(home), new)
 
 
 class OldModules(MetaPathFinder, Loader):
@@ -78,15 +92,7 @@ class OldModules(MetaPathFinder, Loader):
         return ModuleSpec(name, self) if name in MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
-        old = module.__name__
-
-        def look_up(name: str) -> Any:
-            if name.startswith("__") and name != "__all__":
-                raise AttributeError(name)
-            home, _, name = current_name(f"{old}.{name}").rpartition(".")
-            return getattr(importlib.import_module(home), name)
-
-        vars(module)["__getattr__"] = look_up
+        vars(module)["__getattr__"] = partial(look_up, module.__name__)
 
 
 sys.meta_path.append(OldModules())

@@ -13,6 +13,7 @@ from torchoptics.instruments import Blur
 from .calling import call_layer
 from .config import Config, distributions
 from .config.build import build, build_optics
+from .config.versions import with_edge
 from .errors import UserError
 from .seeds import seeded
 from .tasks.base import Task
@@ -63,6 +64,12 @@ class Model(nn.Module):
             raise UserError(f"network._target_ must give an nn.Module, got {type(self.network).__name__}.")
         self._network_takes_optics = "optics" in inspect.signature(self.network.forward).parameters
         self._resized: dict[tuple[int, int], nn.Module] = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_drawn" not in state:  # Release 0.1 pickled it.
+            config = state["config"]
+            state = state | {"_drawn": {}, "config": config | {"optics": with_edge(config["optics"])}}
+        super().__setstate__(state)
 
     def optics_for(self, image: Tensor) -> nn.Module:
         """The instrument as trained so far, on the grid of `image`."""

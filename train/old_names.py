@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 
 def current_name(dotted: str) -> str:
@@ -11,6 +12,13 @@ def current_name(dotted: str) -> str:
     from torchoptics import _moved
 
     return _moved.current_name(dotted)
+
+
+def look_up(module: str, name: str) -> Any:
+    """What was once `name` in `module`, for that module's `__getattr__`."""
+    from torchoptics import _moved
+
+    return _moved.look_up(module, name)
 
 
 class OldModules(MetaPathFinder):

@@ -1,5 +1,8 @@
 """The networks that learn."""
 
+from functools import partial
+
+from ..old_names import look_up
 from .burst_unet import BurstUNet
 from .depth_unet import DepthUNet
 from .localiser import Localiser
@@ -24,3 +27,5 @@ __all__ = [
     "UnrolledUNet",
     "WienerUNet",
 ]
+
+__getattr__ = partial(look_up, __name__)

@@ -48,6 +48,7 @@ class Deconvolution(Task):
     """
 
     by_psf = True
+    dims = 2  # For a task that release 0.1 pickled.
 
     def __init__(self, *, border: int = 16, dims: int = 2) -> None:
         self.border, self.dims = whole_number("border", border, 0), dimensions(dims)

@@ -38,6 +38,10 @@ class Pairs(Deconvolution):
     torch.Size([1, 1, 8, 10])
     """
 
+    # For a task that release 0.1 pickled.
+    binning, hologram = 1, False
+    mean: float | None = None
+
     def __init__(
         self,
         *,
