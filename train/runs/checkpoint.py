@@ -11,7 +11,7 @@ from torchoptics.io import atomic_path
 
 from ..config import Config
 from ..config.trust import check_stored
-from ..config.versions import with_edge
+from ..config.versions import upgraded, with_edge
 from ..errors import UserError
 from ..model import Model
 
@@ -87,7 +87,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         content["state_dict"] = {
             key.removeprefix("model."): x for key, x in weights if key.startswith("model.")
         }
-    return content | {"config": as_in_version(version, content["config"])}
+    return content | {"config": as_in_version(version, upgraded(content["config"]))}
 
 
 def as_in_version(version: int, config: Config) -> Config:

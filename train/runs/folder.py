@@ -9,6 +9,7 @@ from typing import Any
 from torchoptics.io import atomic_path, read_yaml
 
 from ..config import Config, changes, digest, escaped, flatten, to_yaml
+from ..config.versions import upgraded
 from ..errors import UserError, flag
 from .lock import BusyError, exclusive
 
@@ -78,7 +79,9 @@ class OutputFolder:
 
     def _holds_this_run(self) -> bool:
         stored = read_yaml(self.config) if self.config.is_file() else None
-        return isinstance(stored, dict) and not changes(self.settings_of(stored), escaped(self.settings))
+        if not isinstance(stored, dict):
+            return False
+        return not changes(self.settings_of(upgraded(stored)), escaped(self.settings))
 
 
 def write_text(path: Path, text: str) -> None:

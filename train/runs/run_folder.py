@@ -5,6 +5,7 @@ import shutil
 from typing import Any
 
 from ..config import Config, changes
+from ..config.versions import is_stream
 from ..errors import UserError
 from .checkpoint import as_in_version, read_checkpoint
 from .folder import START_AFRESH, OutputFolder
@@ -46,8 +47,12 @@ class RunFolder(OutputFolder):
             raise UserError(f"{error} {START_AFRESH}") from error
         if not isinstance(checkpoint.get("step"), int) or not {"optimizer", "split"} <= set(checkpoint):
             raise UserError(f"{self.checkpoint} is damaged: it lacks the state of its run. {START_AFRESH}")
-        stored, wanted = checkpoint["config"], as_in_version(checkpoint["format_version"], config)
-        if listed := changes(self.settings_of(stored), self.settings_of(wanted)):
+        version, stored = checkpoint["format_version"], self.settings_of(checkpoint["config"])
+        wanted = self.settings_of(as_in_version(version, config))
+        if version == 1:  # It has no mean of a dataset's measurements, and names a stream in another way.
+            wanted.pop("task.mean", None)
+            split = checkpoint["split"] if is_stream(config["data"]) else split
+        if listed := changes(stored, wanted):
             raise UserError(
                 f"{self.path} holds a run with other settings ({listed}). {START_AFRESH} "
                 f"To resume it, use --config {self.config}."
