@@ -15,7 +15,7 @@ from ..calling import call_layer
 from ..errors import UserError, whole_number
 from ..figures.comparison import Example, draw_comparison
 from .base import Baseline, Task
-from .response import boundary_of, psf_of
+from .response import as_it_images, boundary_of, psf_of
 
 SSIM_WINDOW = 11
 # An exact estimate would score infinity, which JSON cannot hold; float32 resolves no more than this.
@@ -86,7 +86,7 @@ class Deconvolution(Task):
         return image
 
     def baselines(self, optics: Any) -> dict[str, Baseline]:
-        assumed = self.assumed(optics)
+        assumed = self.assumed(as_it_images(optics))
 
         def solve(method: Any, measurement: Tensor, **settings: Any) -> Tensor:
             psf = psf_of(assumed, measurement)

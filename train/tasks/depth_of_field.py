@@ -15,6 +15,7 @@ from ..errors import positive_number
 from ..figures.comparison import Example, draw_phase, draw_psf, draw_tiles, new_figure, save, title
 from .base import Baseline, Task
 from .deconvolution import Deconvolution, wiener_ladders
+from .response import gain_of
 
 SCORED_DEPTHS = 9
 # The Wiener filter assumes the mean PSF over one of these shares of the depth range.
@@ -57,9 +58,10 @@ class DepthOfField(Deconvolution):
 
     def baselines(self, optics: Any) -> dict[str, Baseline]:
         means = {span: depth_psfs(optics, span * self.max_defocus, 21).mean(0) for span in SPANS}
+        gain = gain_of(optics, means[0])
 
         def deconvolve(measurement: Tensor, span: float, **settings: Any) -> Tensor:
-            return wiener(measurement, means[span], **settings)
+            return wiener(measurement, means[span], **settings) / gain
 
         ladders = [ladder for span in SPANS for ladder in wiener_ladders(span=span)]
         return {"measurement": Baseline(torch.clone), "wiener": Baseline(deconvolve, ladders)}

@@ -17,6 +17,7 @@ from ..seeds import derive_generator
 from .base import Baseline
 from .bursts import Burst, centred
 from .deconvolution import Deconvolution, wiener_ladders
+from .response import gain_of
 
 STAR_BURSTS = 48
 BASELINE_POWERS = (1.0, 2.0, 4.0, 8.0, 16.0)
@@ -71,6 +72,7 @@ class Seeing(Deconvolution):
 
     def baselines(self, optics: Any) -> dict[str, Baseline]:
         star = reference_star(optics, self.frames, optics.resolution())
+        gain = gain_of(optics, star[:1, :1])
         kept = sorted({math.ceil(self.frames * share) for share in (1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)})
 
         def deconvolved(fuse: Any, name: str, choices: Sequence[Any]) -> Baseline:
@@ -80,7 +82,7 @@ class Seeing(Deconvolution):
 
             def solve(fused: Tensor, **settings: Any) -> Tensor:
                 index = choices.index(settings.pop(name))
-                return wiener(fused[:, index, None], psfs[index], **settings)
+                return wiener(fused[:, index, None], psfs[index], **settings) / gain
 
             psfs = prepare(star).mean(0)
             ladders = [ladder for choice in choices for ladder in wiener_ladders(**{name: choice})]
@@ -89,7 +91,9 @@ class Seeing(Deconvolution):
         average = partial(torch.mean, dim=1, keepdim=True)
         return {
             "measurement": Baseline(average),
-            "wiener": Baseline(partial(wiener, psf=star.mean((0, 1))), wiener_ladders(), average),
+            "wiener": Baseline(
+                partial(wiener, psf=star.mean((0, 1))), wiener_ladders(), lambda burst: average(burst) / gain
+            ),
             "lucky_imaging": deconvolved(Burst.sharpest, "kept", kept),
             "fourier_burst": deconvolved(Burst.accumulated, "power", BASELINE_POWERS),
         }
