@@ -44,19 +44,16 @@ def run(config: Config) -> None:
     targets = result_paths(config["input"], folder.path, ".csv" if tables else None)
     planner = Planner(config, models, folder.path, device)
     written = [path for target in targets.values() for path in (target, *check_paths(target))]
+    advice = ""
     if not models and config["method"] in (None, "network"):
-        for run_folder in (folder.path, *folder.path.glob("channel_*")):
-            if (run_folder / "checkpoint.pt").exists() and not folder.overwrite:
-                raise UserError(
-                    f"{run_folder} already holds a network. To use it, give checkpoint={folder.path} in "
-                    "place of psf. To train anew, choose another output_dir or add overwrite=true."
-                )
-            written += [run_folder / "checkpoint.pt", run_folder / "psf.npy"]
+        runs = (folder.path, *folder.path.glob("channel_*"))
+        written += [run / name for run in runs for name in ("checkpoint.pt", "psf.npy")]
+        advice = f"If it already holds a network, checkpoint={folder.path} in place of psf uses that."
     beads = [Path(str(path)).expanduser() for path in listed(config["psf"] or [])]
 
     failures = []
     with folder.locked():
-        folder.protect([path.relative_to(folder.path) for path in written], [*targets, *beads])
+        folder.protect([path.relative_to(folder.path) for path in written], [*targets, *beads], advice)
         quiet = not config["progress"] or len(targets) == 1
         for source, target in tqdm(targets.items(), desc="Reconstructing", unit="file", disable=quiet):
             try:

@@ -11,14 +11,13 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..config import changes
 from ..config.versions import upgraded
 from ..data import store
 from ..data.stream import INCIDENTAL_KEYS, Stream
-from ..errors import UserError, whole_number
+from ..errors import whole_number
 from ..figures.contact_sheet import draw_contact_sheet
 from ..release import version
-from .folder import START_AFRESH, OutputFolder
+from .folder import OutputFolder
 
 
 class DatasetFolder(OutputFolder):
@@ -49,19 +48,13 @@ class DatasetFolder(OutputFolder):
 
     def prepare(self, example: dict[str, Any]) -> bool:
         """Make ready to write samples like `example`. Returns False if the dataset is already there."""
-        if self.dataset.exists() and not self.overwrite:
-            if problem := self._mismatch(self.dataset, self.settings):
-                raise UserError(f"{problem} {START_AFRESH}")
+        if not self.overwrite and self._holds(self.dataset, self.settings):
             store.StoredDataset(self.dataset)
             return False
-        if self.receipts.is_dir() and self.draft.exists():
-            problem = self._mismatch(self.draft, self.settings | {"the release": version()})
-            if not problem:
-                return True
-            if not self.overwrite:
-                raise UserError(f"{problem} {START_AFRESH}")
-        elif not self.overwrite and (taken := [path for path in (self.config, self.sheet) if path.exists()]):
-            raise UserError(f"{taken[0]} is from another run. {START_AFRESH}")
+        if not (self.receipts.is_dir() and self.draft.exists()):
+            self.holds_this_run([self.config, self.sheet], dict, self.settings)
+        elif self._holds(self.draft, self.settings | {"the release": version()}):
+            return True
         self._clear_unfinished()
         store.create(self.draft, self.stream, example, self.batch_size)
         self.receipts.mkdir()  # Last, so that a run killed before this starts afresh.
@@ -104,16 +97,11 @@ class DatasetFolder(OutputFolder):
         with suppress(OSError):
             self.unfinished.rmdir()
 
-    def _mismatch(self, path: Path, wanted: dict[str, Any]) -> str:
-        """Why the dataset at `path` is not the one wanted, or nothing."""
-        try:
+    def _holds(self, path: Path, wanted: dict[str, Any]) -> bool:
+        def stored() -> dict[str, Any]:
             attributes = store.read_attributes(path)
-        except UserError as error:
-            return str(error)
-        found = self.settings_of(upgraded(attributes["config"])) | {
-            "the source": attributes["description"]["source"]
-        }
-        if "the release" in wanted:
-            found["the release"] = attributes.get("version")
-        listed = changes(found, wanted)
-        return listed and f"{path} has other settings ({listed})."
+            release = {"the release": attributes.get("version")} if "the release" in wanted else {}
+            source = {"the source": attributes["description"]["source"]}
+            return self.settings_of(upgraded(attributes["config"])) | source | release
+
+        return self.holds_this_run([path], stored, wanted)

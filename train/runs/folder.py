@@ -1,7 +1,7 @@
 """The guard of every command's `output_dir`: it has one writer at a time, and nothing in it is lost."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -58,7 +58,25 @@ class OutputFolder:
                 ) from error
             yield
 
-    def protect(self, names: Iterable[str | Path], inputs: Iterable[Path] = ()) -> None:
+    def holds_this_run(
+        self, paths: Iterable[Path], stored: Callable[[], Config], wanted: Config, advice: str = ""
+    ) -> bool:
+        """Whether any of `paths` exists, from a run whose `stored` settings are the `wanted` ones.
+
+        Files of another run, or of an unknown one, are an error without `overwrite`.
+        """
+        if (found := next((path for path in paths if path.exists()), None)) is None:
+            return False
+        try:
+            listed = changes(settings, wanted) if (settings := stored()) else "its settings are not stored"
+            problem = listed and f"{found} exists, and is from another run ({listed})."
+        except ValueError as error:
+            problem = str(error)
+        if problem and not self.overwrite:
+            raise UserError(f"{problem} {START_AFRESH} {advice}".strip())
+        return not problem
+
+    def protect(self, names: Iterable[str | Path], inputs: Iterable[Path] = (), advice: str = "") -> None:
         """Refuse to write the files `names` over one of the `inputs`, or over the results of another run.
 
         Files beside a `config.yaml` with these same settings may be written again.
@@ -70,18 +88,15 @@ class OutputFolder:
                 raise UserError(
                     f"the result would replace its own input {source}. Choose another output_dir."
                 )
-        if taken and not self.overwrite and not self._holds_this_run():
-            raise UserError(f"{taken[0]} exists, and is from another run. {START_AFRESH}")
+        self.holds_this_run(taken, self._in_config, escaped(self.settings), advice)
 
     def write_config(self, config: Config) -> None:
         """Write the `config.yaml` with which `--config` repeats the run."""
         write_text(self.config, to_yaml(config | {"overwrite": False}))
 
-    def _holds_this_run(self) -> bool:
+    def _in_config(self) -> Config:
         stored = read_yaml(self.config) if self.config.is_file() else None
-        if not isinstance(stored, dict):
-            return False
-        return not changes(self.settings_of(upgraded(stored)), escaped(self.settings))
+        return self.settings_of(upgraded(stored)) if isinstance(stored, dict) else {}
 
 
 def write_text(path: Path, text: str) -> None:

@@ -4,7 +4,7 @@ import os
 import shutil
 from typing import Any
 
-from ..config import Config, changes
+from ..config import Config
 from ..config.versions import is_stream
 from ..errors import UserError
 from .checkpoint import as_in_version, read_checkpoint
@@ -36,11 +36,9 @@ class RunFolder(OutputFolder):
 
     def earlier_run(self, config: Config, split: dict[str, list[str]]) -> dict[str, Any] | None:
         """The checkpoint of this same run, or None in a fresh folder. Anything else there is an error."""
-        found = [path for path in self._files if path.exists()]
-        if not found:
-            return None
         if not self.checkpoint.exists():
-            raise UserError(f"{found[0]} exists, with no checkpoint to resume from. {START_AFRESH}")
+            self.holds_this_run(self._files, dict, self.settings, "There is no checkpoint to resume from.")
+            return None
         try:
             checkpoint = read_checkpoint(self.checkpoint)
         except UserError as error:
@@ -52,11 +50,7 @@ class RunFolder(OutputFolder):
         if version == 1:  # It has no mean of a dataset's measurements, and names a stream in another way.
             wanted.pop("task.mean", None)
             split = checkpoint["split"] if is_stream(config["data"]) else split
-        if listed := changes(stored, wanted):
-            raise UserError(
-                f"{self.path} holds a run with other settings ({listed}). {START_AFRESH} "
-                f"To resume it, use --config {self.config}."
-            )
+        self.holds_this_run([self.path], stored.copy, wanted, f"To resume it, use --config {self.config}.")
         if checkpoint["split"] != split:
             raise UserError(f"{self.path} holds a run on other images than are there now. {START_AFRESH}")
         return checkpoint
