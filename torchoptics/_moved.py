@@ -62,10 +62,12 @@ MOVED = {
     "torchoptics_train.scenes": "torchoptics_train.data",
     "torchoptics_train.seeing": "torchoptics_train.tasks",
     "torchoptics_train.seeing.BurstUNet": "torchoptics_train.networks.BurstUNet",
+    "torchoptics_train.simulations.Result": "torchoptics_train.simulations.Simulated",
     "torchoptics_train.sources": "torchoptics_train.data",
     "torchoptics_train.store": "torchoptics_train.data",
     "torchoptics_train.store.FORMAT_VERSION": "torchoptics_train.data.store.FORMAT_VERSION",
     "torchoptics_train.stream": "torchoptics_train.data",
+    "torchoptics_train.tasks.base": "torchoptics_train.tasks.task",
 }
 
 

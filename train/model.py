@@ -16,8 +16,8 @@ from .config.build import build, build_optics
 from .config.versions import with_edge
 from .errors import UserError
 from .seeds import seeded
-from .tasks.base import Task
 from .tasks.response import boundary_of, psf_of
+from .tasks.task import Task
 
 __all__ = ["Model"]
 

@@ -3,6 +3,7 @@
 import importlib.resources
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -19,11 +20,13 @@ from .config import Config
 from .config.build import build, build_optics
 from .errors import UserError, flag, whole_number
 from .imager import Imager
+from .old_names import look_up
 
 __all__ = ["Imaging", "MirrorScatter"]
+__getattr__ = partial(look_up, __name__)
 
 
-class Result(NamedTuple):
+class Simulated(NamedTuple):
     """Images by file name, each with its keywords for `write_image`; a figure; numbers; the file read."""
 
     images: dict[str, tuple[Tensor, dict[str, Any]]]
@@ -63,7 +66,7 @@ class Imaging:
         self.treat_as = choice("treat_as", treat_as, ("auto", "intensity", "phase"))
         self.max_phase, self.gray = number("max_phase", max_phase, ANGLE), flag("gray", gray)
 
-    def __call__(self, config: Config, generator: torch.Generator) -> Result:
+    def __call__(self, config: Config, generator: torch.Generator) -> Simulated:
         source = None if config["input"] is None else Path(str(config["input"])).expanduser()
         file, sky = None, 0.0
         if source is None and hasattr(self.scene, "paint"):
@@ -111,7 +114,9 @@ class Imaging:
         calibration: dict[str, Any] = {"color": bool(colour), "z_step": imager.z_step}
         if imager.grid is not None:
             calibration["angular_pixel_size" if angular else "pixel_size"] = grid.spacing
-        return Result({"image.tif": (image.flatten(0, -3).squeeze(0), calibration)}, figure, metrics, source)
+        return Simulated(
+            {"image.tif": (image.flatten(0, -3).squeeze(0), calibration)}, figure, metrics, source
+        )
 
     def _imager(self, config: Config, shape: tuple[int, int], isolated: bool) -> Imager:
         optics: Any = build_optics(config["optics"], shape)
@@ -230,7 +235,7 @@ class MirrorScatter:
         self.grid = Grid(samples, number("width", width, LENGTH) / samples)
         self.side = Grid(samples, (self.grid.spacing[1], number("depth", depth, LENGTH) / samples))
 
-    def __call__(self, config: Config, generator: torch.Generator) -> Result:
+    def __call__(self, config: Config, generator: torch.Generator) -> Simulated:
         surface = roughness.RoughSurface(self.psd, self.radius, seed=config["seed"])
         z, middle = self.side.coordinates()[1][0], self.grid.shape[0] // 2
         rays = roughness.trace_paraboloid(surface, self.focal_length, rays=self.rays)
@@ -267,6 +272,6 @@ class MirrorScatter:
             "focal_density.tif": (density, calibration | {"z_step": self.side.spacing[1], "color": False}),
         }
         correlation = roughness.cross_correlation(density[middle], halo)
-        return Result(
+        return Simulated(
             images, figure, {"focal_body_volume": float(body.volume), "correlation": float(correlation)}
         )

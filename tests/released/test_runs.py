@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from matplotlib.figure import Figure
-from torchoptics_train import networks
+from torchoptics_train import networks, simulations, tasks
 from torchoptics_train.cli import main
 from torchoptics_train.config import compose, to_yaml
 from torchoptics_train.runs import evaluation
@@ -40,6 +40,11 @@ def test_a_pickled_model_gives_its_released_result_at_any_size(released, name):
     for clean, measurement, estimate in results:
         close(model(measurement), estimate)
         close(model.measure(clean, generator=torch.Generator().manual_seed(0))[0], measurement)
+
+
+def test_a_renamed_class_is_found_under_its_old_name():
+    assert pickle.loads(b"ctorchoptics_train.simulations\nResult\n.") is simulations.Simulated
+    assert pickle.loads(b"ctorchoptics_train.tasks.base\nBaseline\n.") is tasks.Baseline
 
 
 def test_a_name_that_never_was_is_not_found():

@@ -9,7 +9,7 @@ from ..config.build import build
 from ..errors import whole_number
 from ..runs.folder import OutputFolder, write_json
 from ..seeds import derive_generator
-from ..simulations import Result
+from ..simulations import Simulated
 
 
 def run(config: Config) -> None:
@@ -17,7 +17,7 @@ def run(config: Config) -> None:
     folder = OutputFolder("simulate", config)
     generator = derive_generator(whole_number("seed", config["seed"], 0), "simulate")
     with torch.no_grad():
-        result: Result = build(config["simulation"], "simulation")(config, generator)
+        result: Simulated = build(config["simulation"], "simulation")(config, generator)
 
     names = [*result.images, "figure.png", "metrics.json", "config.yaml"]
     with folder.locked():

@@ -14,7 +14,7 @@ from .program import to_program
 Runner = Callable[[Tensor], Tensor]
 
 
-class Format(NamedTuple):
+class Exporter(NamedTuple):
     """The name of the file, what runs it, how to write it, and how to open it."""
 
     file: str
@@ -48,6 +48,6 @@ def _write_torch(model: Any, example: Tensor, path: Path) -> None:
 
 
 FORMATS = {
-    "onnx": Format("model.onnx", "onnxruntime", _write_onnx, _load_onnx),
-    "torch": Format("model.pt2", "torch", _write_torch, lambda path: torch.export.load(path).module()),
+    "onnx": Exporter("model.onnx", "onnxruntime", _write_onnx, _load_onnx),
+    "torch": Exporter("model.pt2", "torch", _write_torch, lambda path: torch.export.load(path).module()),
 }

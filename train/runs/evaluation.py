@@ -14,7 +14,7 @@ from torch import Tensor
 from ..figures.comparison import Example, title
 from ..model import Batch, Model, Recording, check_estimate
 from ..seeds import derive_generator
-from ..tasks.base import Baseline, Task
+from ..tasks.task import Baseline, Task
 
 # From a measurement, and the optics that it went through, to an estimate.
 Method = Callable[[Tensor, Any], Tensor]

@@ -1,7 +1,6 @@
 """What an experiment asks of its network, and how the answer is scored."""
 
 from .aberrations import Aberrations
-from .base import Baseline, Task
 from .closed_loop import ClosedLoop, PyramidSystem
 from .deconvolution import Deconvolution, Electrons
 from .depth_of_field import DepthOfField
@@ -11,6 +10,7 @@ from .pairs import Pairs
 from .pupil_design import PupilDesign
 from .seeing import Seeing
 from .self_supervised import SelfSupervised
+from .task import Baseline, Task
 
 __all__ = [
     "Aberrations",

@@ -20,7 +20,7 @@ from torchoptics.pupils import zernike_basis
 from ..errors import UserError, positive_number, whole_number
 from ..figures.comparison import Example, draw_phase, new_figure, save, title
 from ..seeds import derive_generator
-from .base import Baseline, Task
+from .task import Baseline, Task
 
 TILTS = 2
 # Each emitter's brightness and background are up to this factor above or below their nominal values.

@@ -19,7 +19,7 @@ from torchoptics.pupils import Circle
 from ..errors import UserError, whole_number
 from ..figures.comparison import Example, new_figure, save, title
 from ..seeds import derive_generator
-from .base import Baseline, Task
+from .task import Baseline, Task
 
 PUPIL_SHARE = 15 / 16  # Of the grid's width.
 LIT = 0.3  # The share of a camera pixel that the pupil must cover for its slopes to count.

@@ -14,8 +14,8 @@ from torchoptics.inverse import richardson_lucy, total_variation, wiener
 from ..calling import call_layer
 from ..errors import UserError, whole_number
 from ..figures.comparison import Example, draw_comparison
-from .base import Baseline, Task
 from .response import as_it_images, boundary_of, psf_of
+from .task import Baseline, Task
 
 SSIM_WINDOW = 11
 # An exact estimate would score infinity, which JSON cannot hold; float32 resolves no more than this.

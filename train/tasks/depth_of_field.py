@@ -13,9 +13,9 @@ from torchoptics.inverse import wiener
 
 from ..errors import positive_number
 from ..figures.comparison import Example, draw_phase, draw_psf, draw_tiles, new_figure, save, title
-from .base import Baseline, Task
 from .deconvolution import Deconvolution, wiener_ladders
 from .response import gain_of
+from .task import Baseline, Task
 
 SCORED_DEPTHS = 9
 # The Wiener filter assumes the mean PSF over one of these shares of the depth range.

@@ -15,8 +15,8 @@ from torchoptics.propagation import AngularSpectrum
 
 from ..errors import UserError, positive_number, whole_number
 from ..figures.comparison import Example, draw_tiles, new_figure, save
-from .base import Baseline
 from .deconvolution import Deconvolution
+from .task import Baseline
 
 # The specimen thins to nothing over this many pixels.
 TAPER = 4

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from ..errors import UserError, positive_number
 from ..figures.comparison import Example, new_figure, save, title
 from ..methods.spot_fit import MICROMETRE, SpotModel
-from .base import Baseline, Task
+from .task import Baseline, Task
 
 COLUMNS = 9
 """Of a list of emitters: the chance of one; its z, y, x and photons; and the deviations of those four."""

@@ -14,9 +14,9 @@ from torchoptics.propagation import AngularSpectrum
 
 from ..errors import UserError, whole_number
 from ..figures.comparison import Example, draw_tiles, new_figure, save
-from .base import Baseline
 from .deconvolution import Deconvolution
 from .response import psf_of
+from .task import Baseline
 
 _NO_BLUR = nn.Identity()
 

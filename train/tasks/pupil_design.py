@@ -19,7 +19,7 @@ from torchoptics.pupils import Pupil
 from ..errors import UserError, positive_number
 from ..figures.comparison import Example, draw_phase, new_figure, save
 from ..seeds import derive_generator
-from .base import Baseline, Task
+from .task import Baseline, Task
 
 NANOMETRE = 1e-9
 FIT_UNIT = 100e-9  # A fit moves the emitter in steps of about this size.

@@ -14,10 +14,10 @@ from torchoptics.inverse import wiener
 from ..errors import UserError, whole_number
 from ..figures.comparison import Example, draw_tiles, new_figure, save
 from ..seeds import derive_generator
-from .base import Baseline
 from .bursts import Burst, centred
 from .deconvolution import Deconvolution, wiener_ladders
 from .response import gain_of
+from .task import Baseline
 
 STAR_BURSTS = 48
 BASELINE_POWERS = (1.0, 2.0, 4.0, 8.0, 16.0)
