@@ -42,6 +42,12 @@ def test_a_dataset_of_format_1_gives_its_stored_values():
 def test_a_dataset_of_format_1_trains(tmp_path):
     quick = ["trainer=cpu", "trainer.max_steps=1", "network.width=2", "progress=false"]
     assert main(["train", "data=stored", f"data.path={STORED}", *quick, f"output_dir={tmp_path}"]) == 0
+    psnr = json.loads((tmp_path / "metrics.json").read_text())["psnr"]
+    test = StoredDataset(STORED)[2]
+    error = (test["measurement"].clamp(0, 1) - test["truth"])[:, 8:-8, 8:-8]
+    assert psnr["measurement"] == pytest.approx(-10 * float(error.square().mean().log10()), abs=1e-4)
+    assert psnr["measurement"] == pytest.approx(19.8123, abs=1e-4)  # As the first release scored it.
+    assert min(psnr["wiener"], psnr["network"]) > psnr["measurement"] + 3  # Both know the stored optics.
 
 
 def test_a_newer_dataset_is_refused(tmp_path):
