@@ -86,7 +86,7 @@ def boundary_of(optics: Any, like: Tensor) -> Any:
     boundary = getattr(optics, "boundary", None)
     if boundary in BOUNDARIES and not isinstance(optics, _Probed):
         return boundary
-    names = [boundary] if boundary in BOUNDARIES else BOUNDARIES
+    names: Sequence[Any] = [boundary] if boundary in BOUNDARIES else BOUNDARIES
     if optics not in _TRIED and not torch.compiler.is_compiling():
         with torch.no_grad():
             scene = torch.rand(1, *like.shape[1:], generator=derive_generator("scene")).to(like.device)
