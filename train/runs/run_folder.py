@@ -4,7 +4,8 @@ import os
 import shutil
 from typing import Any
 
-from ..config import Config, changes
+from ..config import Config
+from ..config.versions import is_stream
 from ..errors import UserError
 from .checkpoint import as_in_version, read_checkpoint
 from .folder import START_AFRESH, OutputFolder
@@ -35,23 +36,21 @@ class RunFolder(OutputFolder):
 
     def earlier_run(self, config: Config, split: dict[str, list[str]]) -> dict[str, Any] | None:
         """The checkpoint of this same run, or None in a fresh folder. Anything else there is an error."""
-        found = [path for path in self._files if path.exists()]
-        if not found:
-            return None
         if not self.checkpoint.exists():
-            raise UserError(f"{found[0]} exists, with no checkpoint to resume from. {START_AFRESH}")
+            self.holds_this_run(self._files, dict, self.settings, "There is no checkpoint to resume from.")
+            return None
         try:
             checkpoint = read_checkpoint(self.checkpoint)
         except UserError as error:
             raise UserError(f"{error} {START_AFRESH}") from error
         if not isinstance(checkpoint.get("step"), int) or not {"optimizer", "split"} <= set(checkpoint):
             raise UserError(f"{self.checkpoint} is damaged: it lacks the state of its run. {START_AFRESH}")
-        stored, wanted = checkpoint["config"], as_in_version(checkpoint["format_version"], config)
-        if listed := changes(self.settings_of(stored), self.settings_of(wanted)):
-            raise UserError(
-                f"{self.path} holds a run with other settings ({listed}). {START_AFRESH} "
-                f"To resume it, use --config {self.config}."
-            )
+        version, stored = checkpoint["format_version"], self.settings_of(checkpoint["config"])
+        wanted = self.settings_of(as_in_version(version, config))
+        if version == 1:  # It has no mean of a dataset's measurements, and names a stream in another way.
+            wanted.pop("task.mean", None)
+            split = checkpoint["split"] if is_stream(config["data"]) else split
+        self.holds_this_run([self.path], stored.copy, wanted, f"To resume it, use --config {self.config}.")
         if checkpoint["split"] != split:
             raise UserError(f"{self.path} holds a run on other images than are there now. {START_AFRESH}")
         return checkpoint

@@ -14,8 +14,8 @@ from torchoptics.inverse import richardson_lucy, total_variation, wiener
 from ..calling import call_layer
 from ..errors import UserError, whole_number
 from ..figures.comparison import Example, draw_comparison
-from .base import Baseline, Task
-from .response import boundary_of, psf_of
+from .response import as_it_images, boundary_of, psf_of
+from .task import Baseline, Task
 
 SSIM_WINDOW = 11
 # An exact estimate would score infinity, which JSON cannot hold; float32 resolves no more than this.
@@ -48,6 +48,7 @@ class Deconvolution(Task):
     """
 
     by_psf = True
+    dims = 2  # For a task that release 0.1 pickled.
 
     def __init__(self, *, border: int = 16, dims: int = 2) -> None:
         self.border, self.dims = whole_number("border", border, 0), dimensions(dims)
@@ -85,7 +86,7 @@ class Deconvolution(Task):
         return image
 
     def baselines(self, optics: Any) -> dict[str, Baseline]:
-        assumed = self.assumed(optics)
+        assumed = self.assumed(as_it_images(optics))
 
         def solve(method: Any, measurement: Tensor, **settings: Any) -> Tensor:
             psf = psf_of(assumed, measurement)

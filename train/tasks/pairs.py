@@ -14,9 +14,9 @@ from torchoptics.propagation import AngularSpectrum
 
 from ..errors import UserError, whole_number
 from ..figures.comparison import Example, draw_tiles, new_figure, save
-from .base import Baseline
 from .deconvolution import Deconvolution
 from .response import psf_of
+from .task import Baseline
 
 _NO_BLUR = nn.Identity()
 
@@ -37,6 +37,10 @@ class Pairs(Deconvolution):
     >>> Pairs(binning=2).resampled(torch.ones(1, 1, 4, 5)).shape
     torch.Size([1, 1, 8, 10])
     """
+
+    # For a task that release 0.1 pickled.
+    binning, hologram = 1, False
+    mean: float | None = None
 
     def __init__(
         self,
