@@ -254,3 +254,15 @@ def test_phase_error_is_in_radians():
     assert float(phase_error(torch.exp(1j * (ripple + 3.1)), torch.ones(2, 2))) == pytest.approx(
         0.1, rel=1e-4
     )
+
+
+def test_the_background_of_a_hologram_is_not_taken_for_an_offset():
+    grid = Grid((48, 63), 2e-6)
+    layer, one = AngularSpectrum(grid, 532e-9, 1e-3, boundary="periodic"), torch.ones(grid.shape)
+    field = torch.exp(0.8j * torch.exp(-(torch.hypot(*grid.coordinates()) ** 2) / 4e-11)).cfloat()
+    hologram = layer(field).abs() ** 2
+    result = inverse.gerchberg_saxton(layer, hologram, one, initial=one)
+    assert inverse.field_error(result.estimate, field) < 0.1 * inverse.field_error(one, field)
+    assert float(result.offset) < 1e-3
+    with pytest.warns(inverse.RetrievalWarning, match="a gain from an offset"):
+        inverse.gerchberg_saxton(layer, hologram + 0.3, one, initial=one)

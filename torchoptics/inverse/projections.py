@@ -126,6 +126,11 @@ def _norm(field: Tensor) -> Tensor:
     return abs2(field).sum(PLANE, keepdim=True).sqrt()
 
 
+def _dim(image: Tensor) -> Tensor:
+    """The value that a quarter of the pixels lie below."""
+    return image.flatten(-2).sort(-1)[0][..., math.prod(image.shape[-2:]) // 4, None, None]
+
+
 @torch.no_grad()
 def _iterate(
     name: str,
@@ -160,7 +165,9 @@ def _iterate(
     gain, size = _norm(probe), _norm(target * data.valid)
 
     # An offset lies under every pixel, so it can be no more than the dimmer ones hold.
-    dim = target.flatten(-2).sort(-1)[0][..., math.prod(target.shape[-2:]) // 4, None, None] ** 2
+    dim, clear = _dim(target**2), abs2(forward(torch.ones_like(noise) * outline))
+    # Where an object without phase lights most pixels, as in a hologram, their light is no sign of an offset.
+    bright = _dim(clear)[..., 0, 0] > clear.mean(PLANE) / 2
 
     def better(offset: Tensor, field: Tensor) -> Tensor:
         """The offset after a Gauss-Newton step on the error of the amplitudes."""
@@ -176,7 +183,7 @@ def _iterate(
     def solve(x: Tensor, run: Run) -> tuple[Tensor, Tensor]:
         wandering = 0 if update is None else math.floor(run.iterations * (1 - _POLISH))
         best, least = x, torch.full_like(size[..., 0, 0], math.inf)
-        offset = dim
+        offset = dim * ~data.spread(bright)
         for _ in range(wandering):
             fitted = x + backward(change(forward(x), offset)) / gain
             estimate = project(fitted)
@@ -216,6 +223,11 @@ def _iterate(
         math.inf if update else 0.05,
         "takes {:.0%} of the light for an offset",
         "Subtract the camera's offset or a dark frame.",
+    )
+    run.note(
+        bright & ((data.mean(target**2) / clear.mean(PLANE) - 1).abs() > 0.05),
+        "cannot tell a gain from an offset in so evenly lit an image",
+        "Subtract a dark frame, and divide by the light without the object.",
     )
     result = Result(x, **run.common(data, abs2(forward(x)) + offset), offset=offset[..., 0])
     return run.finish(result, "the layer and what is known of the object, or try another start")
