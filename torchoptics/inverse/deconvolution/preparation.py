@@ -11,8 +11,7 @@ from torch import Tensor
 from ...core.extras import require
 from ...core.quantity import POSITIVE, Quantity, number
 from ...functional.numeric import both
-from ...limits import warn
-from . import bead
+from . import bead, bead_checks
 
 # A centre that lies this near to a pixel's needs no interpolation.
 WHOLE_PIXEL = 0.05
@@ -53,14 +52,15 @@ def prepare_psf(
         recording: `(h, w)` or `(d, h, w)`, of any size, in any units.
         background: True finds the level around the point and takes it off, drops what lies beyond the
             point's light, and smooths the faint parts so that their noise leaves no haze. A number is the
-            level to take off. Either way, negative values become zero. False leaves the values alone.
+            level to take off. Either way, hot pixels and cosmic rays are dropped, and negative values become
+            zero. False leaves the values alone.
         centre: Move the centroid of the bright core to `n // 2`, to a fraction of a pixel. A pattern that
             has no centre stays where it is.
         normalize: Scale the sum to 1.
         zoom: The recording's pixel size over the wanted one, as a number or one for each axis.
 
     Raises:
-        ValueError: The recording is flat, shows only noise, or holds NaN.
+        ValueError: The recording is flat, shows only noise or a glow, or holds NaN.
 
     >>> spot = torch.exp(-((torch.arange(32.0) - 11.5) ** 2) / 8)
     >>> prepared = prepare_psf(100 + 900 * torch.outer(spot, spot))
@@ -69,26 +69,34 @@ def prepare_psf(
     """
     stack, dims = _checked(recording)
     zooms = [1.0] * (3 - dims) + [number("zoom", value, POSITIVE) for value in both(zoom, dims)]
-    noise = bead.pixel_noise(stack)
-    level = bead.darkest_level(stack) if min(stack.shape[1:]) >= bead.NARROWEST else 0.0
-    light = bead.without_hot_pixels(stack, level, noise) - level
-    contrast = abs(bead.smoothed(light - np.median(light), 1).max())
-    if contrast < 1.8 * noise and (background is True or centre):
-        raise ValueError(
-            f"The PSF is flat: nothing stands out of its noise of {noise:.3g}. Give an image of a bright "
-            "bead, or for a random pattern switch background and centre off."
-        )
-    _warn_if_saturated(stack, light, noise)
+    window = bead.unpadded(stack)
+    frame = stack[window]
+    noise, level = bead.pixel_noise(frame), bead.darkest_level(frame)
+    clean = _is_clean(frame, level)
+    recorded = not clean or bead.is_counted(frame)
+    mended = bead.without_hot_pixels(frame, level, noise)
+    if recorded and (background is not False or centre):
+        mended, before = bead.without_tracks(mended, level, noise), mended
+        bead_checks.warn_if_brightest_is_dropped(before, mended, window)
+    light = mended - level
+    if background is True or centre:
+        bead_checks.check_contrast(light, noise)
+    bead_checks.warn_if_saturated(mended if recorded else frame, light, noise)
     found = bead.find_centre(light)
 
     steps, removed = [], 0.0
-    if background is True and not _is_clean(stack, level):
-        stack, removed = _isolated(light, found, noise, level)
-    elif not isinstance(background, bool):
-        removed = number("background", background, Quantity())
-        stack = stack - removed
     if background is not False:
-        stack = stack.clip(min=0)
+        own = mended if recorded else frame
+        if background is not True:
+            removed = number("background", background, Quantity())
+            own = own - removed
+        elif not clean:
+            own, removed = _isolated(light, found, noise, level)
+        if recorded and found is not None:
+            bead_checks.warn_of_second_bead(own, light, noise)
+        if recorded and background is True:
+            bead_checks.warn_if_background_is_hidden(frame, level, noise, found is not None)
+        stack[window] = own.clip(min=0)
         steps.append(f"took off a background of {removed:.4g}" if removed else "found no background")
     if not stack.sum() > 0:
         raise ValueError(f"The PSF has no light above its background of {removed:g}. Give a lower one.")
@@ -96,6 +104,7 @@ def prepare_psf(
     middle = np.array(stack.shape) // 2
     origin = middle.astype(float)
     if centre and found is not None:
+        found += [side.start for side in window]
         origin = np.where(np.abs(found - found.round()) < WHOLE_PIXEL, found.round(), found)
         shift = (middle - origin)[-dims:]
         steps.append(f"moved by ({_listed(shift, '.2f')}) pixels" if shift.any() else "found it centred")
@@ -133,27 +142,11 @@ def _checked(recording: Tensor | np.ndarray) -> tuple[np.ndarray, int]:
     return values.astype(np.float64).reshape(-1, *values.shape[-2:]), values.ndim
 
 
-def _warn_if_saturated(stack: np.ndarray, light: np.ndarray, noise: float) -> None:
-    """Symmetry gives up to eight equal peaks, and a disc of uniform light is all peak. Neither is clipped."""
-    peak = stack.max()
-    top = (stack == peak) & (light > light.max() / 2)
-    count = np.count_nonzero(top)
-    at_ceiling = any(2**bits - 2 ** max(bits - 12, 0) <= peak < 2**bits for bits in (8, 10, 12, 14, 16))
-    allowed = (0 if at_ceiling else 2) if noise > 1e-5 * light.max() else 4 if len(stack) == 1 else 8
-    if count > allowed and light[top].sum() < 0.9 * light.sum():
-        warn(
-            f"The PSF is saturated: {count:,} of its pixels stop at {peak:g}. Its core is then too flat, and "
-            "results are sharpened too much. Record it with a shorter exposure.",
-            UserWarning,
-        )
-
-
 def _is_clean(stack: np.ndarray, level: float) -> bool:
     """Whether the PSF was computed or prepared before, so that its faintest light is its own."""
     total = stack.sum()
-    return bool(
-        stack.min() >= -1e-6 * stack.max() and (level * stack.size < 0.02 * total or abs(total - 1) < 1e-4)
-    )
+    normalized = abs(total - 1) < 1e-4 and not bead.is_counted(stack) and not bead.has_offset(stack)
+    return bool(stack.min() >= -1e-6 * stack.max() and (level * stack.size < 0.02 * total or normalized))
 
 
 def _isolated(
