@@ -1,5 +1,7 @@
 """`torchoptics evaluate`: score a finished checkpoint on other optics, noise or images."""
 
+from hydra.core.hydra_config import HydraConfig
+
 from ..config import Config
 from ..config.build import build
 from ..config.trust import check_stored
@@ -48,7 +50,7 @@ def run(config: Config) -> float:
     data = build(config["data"], "data")
     settings = data.complete(config) if hasattr(data, "complete") else config
     model = Model(settings, data.shape)
-    transfer(model, checkpoint, path, buffers=True)
+    transfer(model, checkpoint, path, buffers=True, new_psf=_names_a_psf())
     with folder.locked():
         if (folder.path / "checkpoint.pt").exists():
             raise UserError(
@@ -59,3 +61,9 @@ def run(config: Config) -> float:
         folder.write_config(config)
     report(metrics, folder.path)
     return metrics["validation"][metrics["objective"]]
+
+
+def _names_a_psf() -> bool:
+    """Whether the command line gives a PSF, whose file may have the name of the training's and differ."""
+    typed = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
+    return any(text.lstrip("+").startswith("optics.psf=") for text in typed)

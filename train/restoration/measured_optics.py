@@ -1,5 +1,6 @@
 """`optics=measured`: the instrument whose PSF is in a file."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -63,6 +64,7 @@ class Measured(nn.Module):
         self._spacing = None if grid is None else grid.spacing
         self._steps: dict[str, Any] = {"plane": plane, "background": background, "resample": resample}
         self._steps |= {"centre": flag("centre", centre), "normalize": flag("normalize", normalize)}
+        self._steps["advice"] = "Give optics.pixel_size= in metres, store a stack's z step in its file"
         # `spacing` is (z, y, x), 0 where unknown. `recorded` and `note`, in UTF-8, are for the figure.
         for name in ("kernel", "recorded", "spacing"):
             self.register_buffer(name, torch.empty(0))
@@ -134,11 +136,26 @@ def _read_before_saving(optics: Measured, *_: Any) -> None:
     optics.psf()
 
 
+def _check_whole(optics: Measured, state: dict[str, Any], prefix: str) -> None:
+    stored = [state.get(prefix + name) for name in ("kernel", "recorded", "spacing", "note")]
+    tensors = [value for value in stored if isinstance(value, Tensor)]
+    if len(tensors) < len(stored) or tensors[0].ndim < optics.dims or not tensors[0].numel():
+        raise UserError("the checkpoint is damaged: it lacks its PSF.")
+
+
+def stored_psf(optics: Measured, state: dict[str, Any], prefix: str, *, reread: bool) -> dict[str, Any]:
+    """The part of `state` that holds the PSF of `optics`. With `reread` it is empty if the file is there."""
+    if reread and Path(str(optics._path)).expanduser().exists():
+        return {}
+    _check_whole(optics, state, prefix)
+    return {key: value for key, value in state.items() if key.startswith(prefix)}
+
+
 def _make_room(optics: Measured, state: dict[str, Any], prefix: str, *_: Any) -> None:
     """Give each buffer the size of the one that is about to be loaded."""
-    kernel = state.get(f"{prefix}kernel")
-    if not isinstance(kernel, Tensor) or kernel.ndim < optics.dims or not kernel.numel():
-        raise UserError("the checkpoint is damaged: it lacks its PSF.")
+    if not any(key.startswith(prefix) for key in state):  # A state of other parts only.
+        return
+    _check_whole(optics, state, prefix)
     for name, buffer in list(optics.named_buffers(recurse=False)):
         if isinstance(stored := state.get(prefix + name), Tensor) and stored.shape != buffer.shape:
             with torch.inference_mode(False):

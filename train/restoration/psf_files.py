@@ -51,10 +51,14 @@ def read_psf(path: Any, pixel_size: Any = None, z_step: Any = None) -> Image:
         raise UserError(f"{place} holds no PSF. Name a folder in which `retrieve` fitted a pupil to a bead.")
     else:
         try:
-            image = read_image(place)
+            image = read_image(place, fill=math.nan)
         except ValueError as error:
-            cause = str(error).partition(" Mend the file")[0]  # No value can stand in for a PSF's gaps.
-            raise UserError(f"the PSF cannot be used. {cause}") from error
+            raise UserError(f"the PSF cannot be used. {error}") from error
+    if bad := np.count_nonzero(~np.isfinite(image.data)):
+        raise UserError(
+            f"the PSF {place} has NaN, infinite or blank values in {bad:,} of {image.data.size:,} pixels. "
+            "Export it again, or replace them in the file by the mean of their neighbours."
+        )
     return with_sizes(image, pixel_size, z_step)
 
 
@@ -80,11 +84,13 @@ def prepared_psfs(
     *,
     plane: Any = None,
     resample: bool = True,
+    advice: str = "Give psf_pixel_size= or psf_z_step=, in metres",
     **steps: Any,
 ) -> list[PSF]:
     """The PSF of each channel of `image`, for data of `dims` dimensions and of these sizes.
 
     Of a focal stack, images get the sharpest plane, or the one numbered `plane`. `steps` go to `prepare_psf`.
+    `advice` tells the user how to give a size that the file lacks.
     """
     depth = depth_axis(image, insist=True)
     if dims == 3 and depth is None:
@@ -100,6 +106,15 @@ def prepared_psfs(
             f"the PSF has voxels of {have} m (z, y, x) and the images {want}, so one of them is mislabelled. "
             "Give the right sizes, or switch resampling off."
         )
+    sizes = {"z step": (have[0], want[0] if dims == 3 else None), "pixel size": (have[1], want[1])}
+    unknown = " or ".join(name for name, (own, wanted) in sizes.items() if resample and wanted and not own)
+    notes = [f"states no {unknown}: not resampled"] if unknown else []
+    if unknown:
+        warnings.warn(
+            f"The PSF's file states no {unknown}, so it is taken to have the images' and is not resampled to "
+            f"it. {advice}, or switch resampling off if they are the same.",
+            stacklevel=1,
+        )
     psfs = []
     for channel in Layout(depth).split(image.data, image.axes):
         points = channel.reshape(-1, *channel.shape[-2 - (depth is not None) :])
@@ -108,7 +123,7 @@ def prepared_psfs(
             index = _plane(recording, plane)
             recording, done = recording[index], [f"took plane {index} of {len(recording)}"]
         prepared = prepare_psf(recording, zoom=zoom[-dims:], **steps)
-        prepared = prepared._replace(steps=(*done, *prepared.steps))
+        prepared = prepared._replace(steps=(*done, *prepared.steps, *notes))
         psfs.append(PSF(recording, prepared, pixel_size or image.pixel_size, z_step or image.z_step))
     return psfs
 
