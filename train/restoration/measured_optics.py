@@ -1,6 +1,5 @@
 """`optics=measured`: the instrument whose PSF is in a file."""
 
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,7 +10,7 @@ from torchoptics.instruments import Blur
 
 from ..errors import UserError, flag
 from ..figures.psf_steps import draw_preparation, views
-from .psf_files import prepared_psfs, read_psf
+from .psf_files import MissingPSFError, prepared_psfs, read_psf
 
 
 class Measured(nn.Module):
@@ -145,8 +144,13 @@ def _check_whole(optics: Measured, state: dict[str, Any], prefix: str) -> None:
 
 def stored_psf(optics: Measured, state: dict[str, Any], prefix: str, *, reread: bool) -> dict[str, Any]:
     """The part of `state` that holds the PSF of `optics`. With `reread` it is empty if the file is there."""
-    if reread and Path(str(optics._path)).expanduser().exists():
-        return {}
+    if reread:
+        try:
+            optics.psf()
+            return {}
+        except UserError as error:
+            if not isinstance(error.__cause__, MissingPSFError):
+                raise
     _check_whole(optics, state, prefix)
     return {key: value for key, value in state.items() if key.startswith(prefix)}
 
