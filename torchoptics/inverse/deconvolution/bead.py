@@ -22,6 +22,7 @@ class Spot(NamedTuple):
     """A patch of light. Its width is that of a disc as large as its brighter half."""
 
     light: float
+    peak: float
     centre: tuple[float, ...]
     width: float
 
@@ -80,9 +81,10 @@ def _step(values: np.ndarray) -> float:
 
 def has_offset(values: np.ndarray) -> bool:
     """Whether the faintest values lie on a floor above zero. The wings of a computed PSF keep falling."""
-    low, higher = np.quantile(values, [0.05, 0.5 if is_symmetric(values) else 0.3])
+    share, fewest = (0.5, 49) if is_symmetric(values) else (0.3, 25)  # Symmetry alone makes values equal.
+    low, higher = np.quantile(values, [0.05, share])
     rise = higher - low
-    if values.size < 25 or low <= 2.5 * _step(values) or rise > (values.max() - low) / 10:
+    if values.size < fewest or low <= 2.5 * _step(values) or rise > (values.max() - low) / 10:
         return False
     if rise < (low if is_counted(values) else low / 12):
         return True
@@ -128,7 +130,7 @@ def spots(light: np.ndarray, threshold: float) -> list[Spot]:
         box = boxes[label - 1]
         own = light[box] * (labels[box] == label)
         width = 2 * math.sqrt(np.count_nonzero(own > own.max() / 2) / math.pi)
-        found.append(Spot(own.sum(), tuple(_centroid(own) + [side.start for side in box]), width))
+        found.append(Spot(own.sum(), own.max(), tuple(_centroid(own) + [s.start for s in box]), width))
     return sorted(found, reverse=True)
 
 
@@ -146,8 +148,12 @@ def without_tracks(stack: np.ndarray, level: float, noise: float) -> np.ndarray:
     """Replace hot clusters and cosmic rays, up to three pixels wide, if that leaves a point elsewhere."""
     noise = noise or _step(stack)  # A photon counter's dark pixels have no noise.
     light = mended = stack - level
-    for width, axis in 3 * list(itertools.product((1, 2, 3), (1, 2))):
-        mended = _without_ridges(mended, axis, width, noise)
+    for _ in range(3):  # A bent track wears away from its ends.
+        before = mended
+        for width, axis in itertools.product((1, 2, 3), (1, 2)):
+            mended = _without_ridges(mended, axis, width, noise)
+        if np.array_equal(mended, before):
+            break
     if not (hot := mended < light).any():
         return stack
     # The core of a sharp PSF can be as steep, but its first ring holds over a hundredth of its peak.

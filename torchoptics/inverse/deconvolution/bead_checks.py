@@ -94,7 +94,7 @@ def warn_of_second_bead(psf: np.ndarray, light: np.ndarray, noise: float) -> Non
         return  # A pattern has many knots, and a computed PSF no neighbour.
     soft = bead.smoothed(psf, 0.7).max(0, keepdims=True)
     soft -= np.quantile(soft, 0.1)
-    for share in (0.05, 0.1, 0.2, 0.35):
+    for share in (0.04, 0.06, 0.08, 0.12, 0.2, 0.35):
         if (threshold := share * soft.max()) <= noise:
             continue
         first, *others = bead.spots(soft, threshold)
@@ -103,7 +103,7 @@ def warn_of_second_bead(psf: np.ndarray, light: np.ndarray, noise: float) -> Non
             widths = distance / max(first.width, other.width)
             twins = len(others) == 1 and ratio > 0.9 and widths < 3
             # Aberrations give side lobes, but faint and near ones.
-            if widths > 1.2 and ratio > max(0.08, 0.4 / widths) and not twins:
+            if widths > 1.2 and ratio > 0.05 and other.peak / first.peak > 0.35 / widths and not twins:
                 warn(
                     f"The PSF holds a second spot, {distance:.0f} pixels from the first. If that is another "
                     "bead, and no lobe of this one, every result gets a ghost. Crop it away, or record a "

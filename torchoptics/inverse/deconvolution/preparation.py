@@ -77,7 +77,8 @@ def prepare_psf(
     mended = bead.without_hot_pixels(frame, level, noise)
     if recorded and (background is not False or centre):
         mended, before = bead.without_tracks(mended, level, noise), mended
-        bead_checks.warn_if_brightest_is_dropped(before, mended, window)
+        if background is not False:
+            bead_checks.warn_if_brightest_is_dropped(before, mended, window)
     light = mended - level
     if background is True or centre:
         bead_checks.check_contrast(light, noise)
