@@ -41,7 +41,9 @@ class MissingPSFError(UserError):
 def read_psf(path: Any, pixel_size: Any = None, z_step: Any = None) -> Image:
     """The image of a point in a file, or in a folder that `retrieve` wrote. Sizes replace the file's own."""
     if path is None or not (place := Path(str(path)).expanduser()).exists():
-        raise MissingPSFError(f"there is no PSF '{path}'. Name the image of a bead, or a folder from `retrieve`.")
+        raise MissingPSFError(
+            f"there is no PSF '{path}'. Name the image of a bead, or a folder from `retrieve`."
+        )
     if (place / "psf.tif").is_file():
         image = read_image(place / "psf.tif")
     elif (place / "pupil.npy").is_file():  # Early folders hold only the fit to the whole input.
