@@ -110,7 +110,7 @@ def test_no_code_reaches_into_the_underscored_attributes_of_another_object():
 
 def test_no_two_classes_of_the_library_share_a_name():
     nodes = (node for path in SOURCES for node in ast.parse(path.read_text(encoding="utf-8")).body)
-    names = collections.Counter(n.name for n in nodes if isinstance(n, ast.ClassDef) and n.name[0] != "_")
+    names = collections.Counter(n.name.lstrip("_") for n in nodes if isinstance(n, ast.ClassDef))
     assert [name for name, times in names.items() if times > 1] == []
 
 

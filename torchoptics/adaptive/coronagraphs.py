@@ -16,7 +16,7 @@ from ..core.quadrature import gauss_nodes
 from ..core.quantity import POSITIVE, Quantity, Value, count, number
 from ..core.values import Values
 from ..elements.thin import Planar
-from ..functional.filter import Operator
+from ..functional.filter import LinearMap
 from ..functional.imaging import plan_convolution
 from ..functional.numeric import abs2, centred, on_device, phasor
 from ..functional.zoom import Axis, plan_zoom
@@ -88,7 +88,7 @@ class Coronagraph(Planar):
         if "stop" not in v or v.part("stop").has_path():
             raise ValueError("stop must be an Aperture without piston, tip or tilt, such as Circle(1e-3).")
 
-    def mask(self, v: Values) -> Operator:
+    def mask(self, v: Values) -> LinearMap:
         """The way from pupil to pupil through the mask."""
         raise NotImplementedError
 
@@ -108,7 +108,7 @@ class Coronagraph(Planar):
                 f"stop of radius {self.diameter * (0.5 - 1.1 / samples):.3g} m or less.",
             )
 
-    def _parts(self, v: Values, field: Tensor) -> tuple[Operator, Tensor]:
+    def _parts(self, v: Values, field: Tensor) -> tuple[LinearMap, Tensor]:
         rows, columns = self.grid.shape
         v.batch_shape(field.shape[:-2])
         shape = (*v.batch_shape(), 2 * rows, 2 * columns)
@@ -172,7 +172,7 @@ class LyotCoronagraph(Coronagraph):
         self.declare("spot", spot, _SPOT)
         self.resolve()
 
-    def mask(self, v: Values) -> Operator:
+    def mask(self, v: Values) -> LinearMap:
         widest = float(np.max(v.exact("spot"))) * max(self.grid.extent) / self.diameter
         nodes, weights = (on_device(part, v.device) for part in _disc_rule(4 * math.ceil(1.6 * widest + 3)))
         radii = [v.plane("spot") * (step / self.diameter) for step in self.grid.spacing]  # Cycles per sample.
@@ -217,7 +217,7 @@ class VortexCoronagraph(Coronagraph):
         self.charge = count("charge", charge, -64)
         self.resolve()
 
-    def mask(self, v: Values) -> Operator:
+    def mask(self, v: Values) -> LinearMap:
         # Gauss nodes on each half of an axis crowd towards its ends, and so towards the singularity.
         frequencies, waves = [], []
         for n, step in zip(self.grid.shape, self.grid.spacing, strict=True):

@@ -23,7 +23,7 @@ Piece = tuple[slice, ...]
 Edges = tuple[str, str]
 
 
-class Operator(Protocol):
+class LinearMap(Protocol):
     """A linear map on (..., H, W) with its adjoint, such as a `Filter`."""
 
     def __call__(self, field: Tensor, /) -> Tensor: ...

@@ -7,13 +7,13 @@ from torch import Tensor
 from torch.utils import checkpoint as checkpointing
 
 from . import tracing
-from .filter import Operator
+from .filter import LinearMap
 
 
 def through_slices(
     field: Tensor,
     screen: Callable[[int], Tensor],
-    gaps: Sequence[Operator],
+    gaps: Sequence[LinearMap],
     *,
     adjoint: bool = False,
     checkpoint: bool = False,

@@ -13,7 +13,7 @@ from ..core.quantity import Quantity, Value, choice, number
 from ..core.values import Values
 from ..functional.band_limit import TAPER_REACH, WIDEST_ZONE, tapered_samples
 from ..functional.diffraction import Quadrant, mirrored_period, quadrant
-from ..functional.filter import Operator
+from ..functional.filter import LinearMap
 from ..functional.padding import Boundary, fast_length
 from ..limits import check_array
 from .geometry import Light, PlanePair, Span
@@ -142,12 +142,12 @@ class AngularSpectrum(Propagator):
             inside = v.plane("wavelength") / v.plane("medium_index")
             return quadrant(size, self.grid.spacing, inside, v.dtype, self.boundary, False, self.evanescent)
 
-        def operator(light: Light) -> Operator:
+        def operator(light: Light) -> LinearMap:
             return self.cached(size, v, waves, uses=["wavelength", "medium_index"]).filter(light.distance)
 
         return operator
 
-    def _operator(self, field: Tensor, overrides: dict[str, Any]) -> Operator:
+    def _operator(self, field: Tensor, overrides: dict[str, Any]) -> LinearMap:
         if self.boundary == "edge" and field.is_cpu and "seam" not in self.declared.warned:
             self._check_seam(field, self.resolve(overrides, field))
         return super()._operator(field, overrides)

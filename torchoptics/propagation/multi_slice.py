@@ -14,7 +14,7 @@ from ..core.inputs import as_field
 from ..core.quantity import INDEX, LENGTH, WAVELENGTH, Quantity, Value, choice
 from ..core.values import Values
 from ..functional.carrier import with_carrier
-from ..functional.filter import Filter, Operator
+from ..functional.filter import Filter, LinearMap
 from ..functional.numeric import phasor
 from ..functional.padding import Boundary, crop, pad
 from ..limits import check_array
@@ -123,10 +123,10 @@ class MultiSlice(Layer):
             self.warn(topic, message)
         return v, sample
 
-    def _gaps(self, v: Values, sample: SlicedIndex) -> list[Operator]:
+    def _gaps(self, v: Values, sample: SlicedIndex) -> list[LinearMap]:
         slices = sample.contrast.shape[-3]
 
-        def build() -> tuple[Operator, ...]:
+        def build() -> tuple[LinearMap, ...]:
             own = SlicedIndex(*sample[:4], *_planes(v))
             if sample.size == self.grid.shape:
                 return own.gap(0.5), own.gap(1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..functional.carrier import with_carrier
-from ..functional.filter import Filter, Operator
+from ..functional.filter import Filter, LinearMap
 from ..functional.numeric import add_up
 from ..functional.padding import Shape
 
@@ -56,7 +56,7 @@ class Resize(NamedTuple):
 class Chain(NamedTuple):
     """Operators applied in turn."""
 
-    steps: tuple[Operator, ...]
+    steps: tuple[LinearMap, ...]
 
     def __call__(self, field: Tensor) -> Tensor:
         for step in self.steps:
@@ -72,7 +72,7 @@ class Chain(NamedTuple):
 class Sum(NamedTuple):
     """The sum of several operators."""
 
-    terms: Sequence[Operator]
+    terms: Sequence[LinearMap]
 
     def __call__(self, field: Tensor) -> Tensor:
         return add_up(term(field) for term in self.terms)
@@ -84,7 +84,7 @@ class Sum(NamedTuple):
 class StackedSum(NamedTuple):
     """The sum of operators that lie along the last batch dimension of one."""
 
-    stack: Operator
+    stack: LinearMap
 
     def __call__(self, field: Tensor) -> Tensor:
         return self.stack(field.unsqueeze(-3)).sum(-3)
@@ -114,7 +114,7 @@ class _SmallFilter(NamedTuple):
         return self.general.adjoint(field)
 
 
-def for_repeated_use(operator: Operator, shape: Shape) -> Operator:
+def for_repeated_use(operator: LinearMap, shape: Shape) -> LinearMap:
     """The same map without a batch, prepared for many fields of `shape`."""
     if not isinstance(operator, Filter) or operator.boundary != "zero" or math.prod(shape) > _SMALL_FIELD:
         return operator

@@ -9,7 +9,7 @@ import torch
 
 from ..functional.band_limit import TAPER_REACH, band_limit, fresnel_zone
 from ..functional.diffraction import plan_angular_spectrum, plane_waves
-from ..functional.filter import Operator
+from ..functional.filter import LinearMap
 from ..functional.numeric import centred
 from ..functional.padding import fast_length
 from ..functional.zoom import Axis, plan_zoom
@@ -104,7 +104,7 @@ def plane_wave_operator(
     paraxial: bool = False,
     decay: bool = True,
     boundary: str = "zero",
-) -> Operator:
+) -> LinearMap:
     """Split the input into plane waves, advance them, and add them up on the output grid."""
     device, pairs = light.device, list(zip(planes.spans, bands, strict=True))
     steps = [1 / (band.samples * span.step) for span, band in pairs]
@@ -127,7 +127,7 @@ def plane_wave_operator(
     for band in bands:  # An even period has Nyquist's frequency at both ends of its band.
         index = centred(band.length, device) + (band.first + band.length // 2)
         shares.append((1 - 0.5 * (2 * index.abs() == band.samples).to(light.dtype)) / band.samples)
-    chain: list[Operator] = [
+    chain: list[LinearMap] = [
         plan_zoom(planes.source, (y, x), -1, device, light.dtype),
         Multiply(kernel * torch.outer(*shares)),
         plan_zoom((y, x), planes.target, 1, device, light.dtype),

@@ -14,7 +14,7 @@ from ..core.grid import Grid, as_grid
 from ..core.inputs import as_field
 from ..core.quantity import DISTANCE, INDEX, WAVELENGTH, Value
 from ..core.values import Values
-from ..functional.filter import Operator
+from ..functional.filter import LinearMap
 from ..functional.numeric import on_device
 from ..functional.tracing import peek, traced, transforming
 from .first_field import check_beam, look_once
@@ -36,7 +36,7 @@ def nominal_light(v: Values, exact: bool = False) -> tuple[np.ndarray, np.ndarra
     return wavelength, distance
 
 
-def _share(builder: Builder, light: Light, member: Tensor, wavelength: float, distance: float) -> Operator:
+def _share(builder: Builder, light: Light, member: Tensor, wavelength: float, distance: float) -> LinearMap:
     """A route for its members of a batch, and zero for the others, which take values that suit it."""
     safe = light.wavelength.where(member, wavelength), light.distance.where(member, distance)
     return Chain((builder(Light(*safe, light.dtype)), Multiply(member)))
@@ -71,7 +71,7 @@ class Propagator(Layer):
         field = as_field(field, self.output_grid.shape)
         return self._operator(field, overrides).adjoint(field)
 
-    def _operator(self, field: Tensor, overrides: dict[str, Any]) -> Operator:
+    def _operator(self, field: Tensor, overrides: dict[str, Any]) -> LinearMap:
         plain = (
             not overrides and type(self.wavelength) is type(self.distance) is type(self.medium_index) is float
         )
@@ -84,12 +84,12 @@ class Propagator(Layer):
             return entry[0]
         return self._resolved(field, overrides)
 
-    def _resolved(self, field: Tensor, overrides: dict[str, Any]) -> Operator:
+    def _resolved(self, field: Tensor, overrides: dict[str, Any]) -> LinearMap:
         v = self.resolve(overrides, field)
         v.batch_shape(field.shape[:-2])
         return self.cached("operator", v, lambda: self._build(v))
 
-    def _build(self, v: Values) -> Operator:
+    def _build(self, v: Values) -> LinearMap:
         planes = self._planes()
         builder = self._prepare(v, planes)
         self._check_sampling(planes, *nominal_light(v))
@@ -147,7 +147,7 @@ class RoutedPropagator(Propagator):
         if len(builders) == 1:
             return builders[chosen[0]]
 
-        def operator(light: Light) -> Operator:
+        def operator(light: Light) -> LinearMap:
             terms = []
             for route, group in groups.items():
                 member = on_device(group.reshape(*batch, 1, 1), light.device)
@@ -170,7 +170,7 @@ class RoutedPropagator(Propagator):
 
         builders = [plan(*stretch) for stretch in stretches]
 
-        def guarded(light: Light) -> Operator:
+        def guarded(light: Light) -> LinearMap:
             w, z = light.wavelength, light.distance.abs()
             inside = (w >= colours[0]) & (w <= colours[1]) & (z >= stretches[0][1]) & (z < stretches[-1][2])
             terms = (

@@ -7,14 +7,14 @@ from typing import Literal
 
 import numpy as np
 
-from ..functional.filter import Operator
+from ..functional.filter import LinearMap
 from ..limits import check_array
 from .geometry import Light, PlanePair
 from .plane_waves import fit_bands, plane_wave_operator
 from .wavelets import convolution_operator, convolution_shape, fresnel_operator, series_operator, series_terms
 
 Route = Literal["plane_waves", "paraxial_plane_waves", "fresnel", "fraunhofer", "convolution", "series"]
-Builder = Callable[[Light], Operator]
+Builder = Callable[[Light], LinearMap]
 
 # An approximation is taken only if it alters no wavelet by more than this share.
 TOLERANCE = 2e-4

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core import modes
 from ..core.inputs import as_field, as_real
 from ..functional.diffraction import defocus_path, transfer_function
-from ..functional.filter import Filter, Operator
+from ..functional.filter import Filter, LinearMap
 from ..functional.numeric import abs2, phasor
 from ..functional.padding import pad
 from ..functional.slices import through_slices
@@ -82,7 +82,7 @@ class SlicedIndex(NamedTuple):
         return Filter(kernel * phasor(-own / self.wavelength, dtype), self.size, "periodic")
 
     def cross(
-        self, field: Tensor, gaps: Sequence[Operator], adjoint: bool = False, checkpoint: bool = False
+        self, field: Tensor, gaps: Sequence[LinearMap], adjoint: bool = False, checkpoint: bool = False
     ) -> Tensor:
         """Carry a padded envelope through the screens `exp(2πi Δn Δz / (λ cos θ))` and the `gaps`."""
         planes, dtype = self.contrast.unbind(-3), self.contrast.real.dtype

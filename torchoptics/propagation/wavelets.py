@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..functional.filter import Filter, Operator
+from ..functional.filter import Filter, LinearMap
 from ..functional.numeric import on_device, phasor, smooth_step
 from ..functional.padding import Shape, fast_length
 from ..functional.zoom import Axis, plan_zoom
@@ -35,14 +35,14 @@ def _chirp(axes: tuple[Axis, Axis], rate: Tensor, dtype: torch.dtype) -> Tensor:
     return phasor(rate * y * y, dtype) * phasor(rate * x * x, dtype)
 
 
-def _cross_term(planes: PlanePair, rate: Tensor, dtype: torch.dtype) -> Operator:
+def _cross_term(planes: PlanePair, rate: Tensor, dtype: torch.dtype) -> LinearMap:
     """The sum with `exp(−4πi rate r₁·r₂)`, the part of `exp(2πi rate |r₂ − r₁|²)` that joins the planes."""
     scale = 2 * rate.squeeze((-2, -1))
     y, x = (Axis(axis.length, scale * axis.step, scale * axis.centre) for axis in planes.target)
     return plan_zoom(planes.source, (y, x), -1, rate.device, dtype)
 
 
-def fresnel_operator(planes: PlanePair, light: Light, *, inner_chirp: bool = True) -> Operator:
+def fresnel_operator(planes: PlanePair, light: Light, *, inner_chirp: bool = True) -> LinearMap:
     """The one-step Fresnel transform, or without the inner chirp Fraunhofer's."""
     wavelength, distance, dtype = light
     rate, axes = 0.5 / (wavelength * distance), len(planes.live)
@@ -81,7 +81,7 @@ def convolution_shape(planes: PlanePair) -> Shape:
     return rows, columns
 
 
-def convolution_operator(planes: PlanePair, light: Light) -> Operator:
+def convolution_operator(planes: PlanePair, light: Light) -> LinearMap:
     """The Rayleigh-Sommerfeld sum between grids of one spacing."""
     lags = []
     for span, size in zip(planes.spans, convolution_shape(planes), strict=True):
@@ -138,7 +138,7 @@ def _series_fit(terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return nodes, harmonics, np.linalg.pinv(np.exp(2j * np.pi * np.outer(nodes, harmonics)), rcond=1e-7)
 
 
-def series_operator(planes: PlanePair, light: Light, terms: int) -> Operator:
+def series_operator(planes: PlanePair, light: Light, terms: int) -> LinearMap:
     """The Rayleigh-Sommerfeld sum between any grids, as a weighted sum of Fresnel transforms.
 
     The kernel depends on `s = |r₂ − r₁|²` alone. Over the short range of `s` that one output sample sees, it

@@ -23,7 +23,7 @@ def depth_axis(image: Image, insist: bool = False) -> int | None:
     return None
 
 
-class Layout(NamedTuple):
+class ChannelLayout(NamedTuple):
     """How a file falls into channels.
 
     Attributes:

@@ -20,7 +20,7 @@ from ..errors import UserError
 from ..figures.restored import draw_check
 from ..model import Model
 from ..runs.folder import write_json, write_text
-from .channels import Layout
+from .channels import ChannelLayout
 from .misfit import Check, check_restoration, compare
 from .plans import Plan, Planner, for_each_channel
 from .psf_files import with_sizes
@@ -68,7 +68,7 @@ def convert(planner: Planner, source: Path, target: Path) -> None:
         _check(planner.models, plans, zip(before, after, strict=True), stretch, source, target)
 
 
-def _windows(image: Image, layout: Layout, plans: Sequence[Plan]) -> list[np.ndarray]:
+def _windows(image: Image, layout: ChannelLayout, plans: Sequence[Plan]) -> list[np.ndarray]:
     """A copy of the part of each channel that is checked. Of fused frames there is only one."""
     parts = []
     for channel, plan in zip(layout.split(image.data, image.axes), plans, strict=True):
@@ -106,7 +106,7 @@ def empty_result(like: np.ndarray) -> np.ndarray:
 
 
 @torch.no_grad()
-def applied_whole(model: Model, image: Image, layout: Layout, restorers: Sequence[Restorer]) -> Image:
+def applied_whole(model: Model, image: Image, layout: ChannelLayout, restorers: Sequence[Restorer]) -> Image:
     """The answer of a network that takes no tiles. Frames are fused, and pixels may become finer."""
     channels, shape, axes = layout.split(image.data, image.axes), list(image.data.shape), image.axes
     answers = [

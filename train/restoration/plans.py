@@ -17,7 +17,7 @@ from ..config import Config
 from ..errors import UserError
 from ..model import Model
 from ..tasks.response import psf_of
-from .channels import Layout, depth_axis
+from .channels import ChannelLayout, depth_axis
 from .psf_files import PSF, computed_psf, prepared_psfs, read_psf
 from .restorers import Restorer, by_network, classical, level_of, with_closed_edge
 from .survey import Survey, as_tensor, brightest_window, survey
@@ -47,7 +47,7 @@ def for_each_channel(items: Sequence[Any], count: int, name: str) -> list[Any]:
     return list(items) * (count // len(items))
 
 
-def network_layout(models: Sequence[Model], image: Image) -> Layout:
+def network_layout(models: Sequence[Model], image: Image) -> ChannelLayout:
     """How a file is shown to trained networks."""
     task, together = models[0].task, None
     if reason := task.cannot_reconstruct:
@@ -59,7 +59,7 @@ def network_layout(models: Sequence[Model], image: Image) -> Layout:
             raise UserError(f"this network takes {wanted}, and the file has shape {image.data.shape}.")
     elif image.color and (models[0].config.get("data") or {}).get("channels") == 3:
         together = image.data.ndim - 3
-    return Layout(together) if len(models) == 1 else Layout(together, [len(models)])
+    return ChannelLayout(together) if len(models) == 1 else ChannelLayout(together, [len(models)])
 
 
 def network_restorer(
@@ -94,7 +94,7 @@ class Planner:
             [] if config["psf"] is None else [read_psf(path, *sizes) for path in listed(config["psf"])]
         )
 
-    def plan(self, image: Image, name: Path) -> tuple[Layout, list[Plan]]:
+    def plan(self, image: Image, name: Path) -> tuple[ChannelLayout, list[Plan]]:
         """The layout of a file, and a plan for each of its channels."""
         sources: Sequence[Any]
         if self.models:
@@ -112,7 +112,7 @@ class Planner:
             for index, (source, channel, offset) in enumerate(zip(sources, channels, offsets, strict=True))
         ]
 
-    def _psfs(self, image: Image, name: Path) -> tuple[Layout, list[PSF]]:
+    def _psfs(self, image: Image, name: Path) -> tuple[ChannelLayout, list[PSF]]:
         config = self.config
         deep = all(depth_axis(bead, insist=True) is not None for bead in self._beads)
         depth, stacked = depth_axis(image), math.prod(image.data.shape[:-2]) > 1
@@ -145,9 +145,11 @@ class Planner:
                 planes = image.data.shape[depth]
             psfs = [computed_psf(image, wavelength, na, index, planes) for wavelength in wavelengths]
         if len(psfs) > 1:
-            return Layout(depth, [len(psfs)]), psfs
+            return ChannelLayout(depth, [len(psfs)]), psfs
         # A short unnamed axis may hold channels, but that guess is not worth a training for each.
-        return Layout(depth, ()) if config["method"] in (None, "network") else Layout(depth), psfs
+        return ChannelLayout(depth, ()) if config["method"] in (None, "network") else ChannelLayout(
+            depth
+        ), psfs
 
     def _with_psf(self, psf: PSF, channel: np.ndarray, offset: float | None, index: int, count: int) -> Plan:
         config, kernel = self.config, psf.prepared.psf

@@ -16,7 +16,7 @@ from torchoptics.inverse import PreparedPSF, prepare_psf
 from torchoptics.io import Image, read_image, read_yaml
 
 from ..errors import UserError, flag, positive_number, whole_number
-from .channels import Layout, depth_axis
+from .channels import ChannelLayout, depth_axis
 
 Pair = tuple[float, float]
 # Pixel sizes that differ by less are the same.
@@ -122,7 +122,7 @@ def prepared_psfs(
             stacklevel=1,
         )
     psfs = []
-    for channel in Layout(depth).split(image.data, image.axes):
+    for channel in ChannelLayout(depth).split(image.data, image.axes):
         points = channel.reshape(-1, *channel.shape[-2 - (depth is not None) :])
         recording, done = points[0] if len(points) == 1 else points.mean(0), []
         if recording.ndim > dims:

@@ -43,7 +43,7 @@ POLISHES = (0, 4, 12, 36)
 ITERATIONS = (4, 6, 8, 12, 16, 24, 32, 48, 64)
 
 
-class _Simulated(NamedTuple):
+class _SimulatedPairs(NamedTuple):
     measurement: Tensor
     truth: Tensor
     flattening: float
@@ -141,7 +141,7 @@ def _middle(psf: Tensor, shape: Sequence[int]) -> Tensor:
 
 def _simulations(
     image: Tensor, psf: Tensor, shape: Sequence[int], read_noise: float, draws: Iterable[int]
-) -> Iterable[_Simulated]:
+) -> Iterable[_SimulatedPairs]:
     """Specimens about as bright as `image`. Half of them go on beyond the frame."""
     peak = max(float(F.convolve(image, torch.ones([3] * psf.ndim), psf.ndim).max()) / 3**psf.ndim, 1.0)
     for draw in draws:
@@ -153,10 +153,10 @@ def _simulations(
         # Faint parts of a stack matter too, and the series may bleach.
         scale = peak * between(0.4, 1.4) / light.max().clamp(min=1e-6)
         noisy = torch.poisson(light * scale) + read_noise * torch.randn(light.shape)
-        yield _Simulated(noisy, truth[window] * scale, flattening)
+        yield _SimulatedPairs(noisy, truth[window] * scale, flattening)
 
 
-def _most_like(image: Tensor, candidates: Iterable[_Simulated], count: int) -> list[_Simulated]:
+def _most_like(image: Tensor, candidates: Iterable[_SimulatedPairs], count: int) -> list[_SimulatedPairs]:
     drawn = list(candidates)
     found = torch.stack([traits(candidate.measurement) for candidate in drawn])
     spread = found.nanquantile(0.8, 0) - found.nanquantile(0.2, 0)
@@ -164,7 +164,7 @@ def _most_like(image: Tensor, candidates: Iterable[_Simulated], count: int) -> l
     return [drawn[index] for index in distances.argsort()[:count]]
 
 
-def _best_iterations(simulated: Sequence[_Simulated], psf: Tensor, floor: float) -> int:
+def _best_iterations(simulated: Sequence[_SimulatedPairs], psf: Tensor, floor: float) -> int:
     """Twice the number of steps after which Richardson-Lucy is typically nearest to the truth."""
     best = []
     for measurement, truth, _ in simulated:
@@ -176,7 +176,7 @@ def _best_iterations(simulated: Sequence[_Simulated], psf: Tensor, floor: float)
     return round(2 * median(best))
 
 
-def _example(simulated: _Simulated, psf: Tensor, floor: float, iterations: int) -> tuple[Tensor, float]:
+def _example(simulated: _SimulatedPairs, psf: Tensor, floor: float, iterations: int) -> tuple[Tensor, float]:
     """The network's inputs and then the truth, in units of the error that it is to correct."""
     features, _ = Lucy(simulated.measurement.to(psf)[None, None], psf, floor).features(iterations)
     both = torch.cat([features[0], simulated.truth.to(psf)[None]])

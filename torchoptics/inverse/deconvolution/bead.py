@@ -18,7 +18,7 @@ CORE = 0.2
 SIGNIFICANT = 3.0
 
 
-class Spot(NamedTuple):
+class LightPatch(NamedTuple):
     """A patch of light. Its width is that of a disc as large as its brighter half."""
 
     light: float
@@ -122,7 +122,7 @@ def brightest_regions(light: np.ndarray, threshold: float, share: float = 1.0) -
     return (totals >= share * totals.max())[labels] & (labels > 0)
 
 
-def spots(light: np.ndarray, threshold: float) -> list[Spot]:
+def spots(light: np.ndarray, threshold: float) -> list[LightPatch]:
     """The connected regions above `threshold` that rise to twice that, the one with most light first."""
     labels, _ = _ndimage().label(light > threshold, np.ones((3, 3, 3)))
     boxes, found = _ndimage().find_objects(labels), []
@@ -130,7 +130,7 @@ def spots(light: np.ndarray, threshold: float) -> list[Spot]:
         box = boxes[label - 1]
         own = light[box] * (labels[box] == label)
         width = 2 * math.sqrt(np.count_nonzero(own > own.max() / 2) / math.pi)
-        found.append(Spot(own.sum(), own.max(), tuple(_centroid(own) + [s.start for s in box]), width))
+        found.append(LightPatch(own.sum(), own.max(), tuple(_centroid(own) + [s.start for s in box]), width))
     return sorted(found, reverse=True)
 
 
