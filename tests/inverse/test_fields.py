@@ -266,3 +266,36 @@ def test_the_background_of_a_hologram_is_not_taken_for_an_offset():
     assert float(result.offset) < 1e-3
     with pytest.warns(inverse.RetrievalWarning, match="a gain from an offset"):
         inverse.gerchberg_saxton(layer, hologram + 0.3, one, initial=one)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_dim_grains_of_speckle_are_not_taken_for_an_offset(seed):
+    y, x = Grid(48, 1.0).coordinates()
+    support = ((y.abs() < 11) & (x.abs() < 10) & (x + y < 11)).float()
+    truth = support * torch.exp(
+        2j * math.pi * torch.rand(48, 48, generator=torch.Generator().manual_seed(seed))
+    )
+    intensity = torch.fft.fft2(truth).abs() ** 2
+    result = inverse.hybrid_input_output(torch.fft.fft2, intensity, support)
+    assert inverse.field_error(result.estimate, truth) < 0.01 and result.offset == 0
+    still = inverse.error_reduction(torch.fft.fft2, intensity, support, initial=truth)
+    assert inverse.field_error(still.estimate, truth) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore:.*for an offset")
+def test_each_problem_of_a_batch_has_an_offset_or_none():
+    intensity, truth = simulated.far_field()
+    offset = 0.02 * float(intensity.mean())
+    both = torch.stack([intensity, intensity + offset])
+    result, alone = (inverse.raar(None, images, truth.abs()) for images in (both, both[1]))
+    assert result.offset[:, 0].tolist() == pytest.approx([0, offset], abs=0.15 * offset)
+    assert float(result.residuals[1, -1]) == pytest.approx(float(alone.residuals[-1]), rel=0.1)
+
+
+def test_an_exact_start_stays_under_uneven_light():
+    grid = Grid(48, 2e-6)
+    squared = (torch.hypot(*grid.coordinates()) ** 2).float()
+    layer, amplitude = AngularSpectrum(grid, 520e-9, 3e-4, boundary="periodic"), torch.exp(-squared / 2.3e-9)
+    truth = amplitude * torch.exp(1j * torch.exp(-squared / 1e-10))
+    result = inverse.gerchberg_saxton(layer, layer(truth).abs() ** 2, amplitude, initial=truth)
+    assert inverse.field_error(result.estimate, truth) < 1e-4

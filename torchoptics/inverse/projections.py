@@ -25,6 +25,8 @@ Update = Callable[[Tensor, Tensor, Projection], Tensor]
 _POLISH = 0.2
 # A second start must end within this relative error of the first, unless its residual is that much larger.
 _AGREEMENT, _RIVAL = 0.3, 2.0
+# An offset is tried above this residual, and kept if it leaves less than this share of it.
+_EXACT, _CLEARLY = 1e-3, 0.9
 
 
 class StartOptions(SolverOptions, total=False):
@@ -165,29 +167,27 @@ def _iterate(
     gain, size = _norm(probe), _norm(target * data.valid)
 
     # An offset lies under every pixel, so it can be no more than the dimmer ones hold.
-    dim, clear = _dim(target**2), abs2(forward(torch.ones_like(noise) * outline))
-    # Where an object without phase lights most pixels, as in a hologram, their light is no sign of an offset.
-    bright = _dim(clear)[..., 0, 0] > clear.mean(PLANE) / 2
+    dim = _dim(target**2)
 
-    def better(offset: Tensor, field: Tensor) -> Tensor:
+    def better(offset: Tensor, field: Tensor, most: Tensor) -> Tensor:
         """The offset after a Gauss-Newton step on the error of the amplitudes."""
         root = (abs2(field) + offset).sqrt()
         slope = data.valid / (2 * root + 1e-2 * dim.sqrt() + 1e-15)
         step = ((target - root) * slope).sum(PLANE, keepdim=True) / _norm(slope) ** 2
-        return (offset + step).clamp(0 * dim, dim)
+        return (offset + step).clamp(0 * most, most)
 
     def change(field: Tensor, offset: Tensor) -> Tensor:
         wanted = (target**2 - offset).clamp(min=0).sqrt()
         return (wanted * unit(field) - field) * (data.valid | (field.abs() < wanted))
 
-    def solve(x: Tensor, run: Run) -> tuple[Tensor, Tensor]:
+    def solve(x: Tensor, run: Run, most: Tensor) -> tuple[Tensor, Tensor]:
         wandering = 0 if update is None else math.floor(run.iterations * (1 - _POLISH))
         best, least = x, torch.full_like(size[..., 0, 0], math.inf)
-        offset = dim * ~data.spread(bright)
+        offset = most
         for _ in range(wandering):
             fitted = x + backward(change(forward(x), offset)) / gain
             estimate = project(fitted)
-            offset = better(offset, field := forward(estimate))
+            offset = better(offset, field := forward(estimate), most)
             residual = (_norm(change(field, offset)) / size)[..., 0, 0]
             best, least = torch.where(data.spread(residual < least), estimate, best), least.fmin(residual)
             x = update(x, fitted, project) if update else x
@@ -199,7 +199,7 @@ def _iterate(
         for step in range(run.iterations - wandering):
             field = forward(x)
             if wandering + step > 2 * WINDOW:  # A random field says nothing of the offset.
-                offset = better(offset, field)
+                offset = better(offset, field, most)
             error = change(field, offset)
             x, residual = project(x + backward(error) / gain), (_norm(error) / size)[..., 0, 0]
             run.record(residual)
@@ -210,12 +210,21 @@ def _iterate(
                     break
         return x, offset
 
-    if initial is not None:
-        x, offset = solve(as_field(initial, shape[-2:], "initial field").to(noise.dtype).expand(shape), run)
-    else:
-        start, trial = outline * size / _norm(output), run.trial()
-        (x, offset), other = solve(noise * start, run), solve(random_phases() * start, trial)[0]
+    unit_start = outline * size / _norm(output)
+    start = noise * unit_start if initial is None else as_field(initial, shape[-2:], "initial field")
+    start = start.to(noise.dtype).expand(shape)
+    x, offset = solve(start, run, 0 * dim)
+    # The dimmer pixels may be the object's own light, so an offset must earn its place by a better fit.
+    if (lifted := run.history[-1] > _EXACT).any():
+        lifted_x, found = solve(start, trial := run.trial(), dim)
+        lifted = lifted & (trial.history[-1] < _CLEARLY * run.history[-1])
+        x, offset = lifted_x.where(data.spread(lifted), x), found * data.spread(lifted)
+        _adopt(run, trial, lifted)
+    if initial is None:
+        other, _ = solve(random_phases() * unit_start, trial := run.trial(), dim * data.spread(lifted))
         _compare(x, run, other, trial)
+    clear = abs2(forward(torch.ones_like(noise) * outline))
+    bright = _dim(clear)[..., 0, 0] > clear.mean(PLANE) / 2  # As a hologram is.
     # Plain projections stall before they have told a large offset from the object.
     run.grade(
         offset[..., 0, 0] / data.mean(target**2).to(offset),
@@ -231,6 +240,15 @@ def _iterate(
     )
     result = Result(x, **run.common(data, abs2(forward(x)) + offset), offset=offset[..., 0])
     return run.finish(result, "the layer and what is known of the object, or try another start")
+
+
+def _adopt(run: Run, trial: Run, chosen: Tensor) -> None:
+    """Give the `chosen` problems the history of `trial`. The shorter history repeats its last residual."""
+    if chosen.any():
+        steps = range(max(len(trial.history), len(run.history)))
+        new, old = ([r.history[min(i, len(r.history) - 1)] for i in steps] for r in (trial, run))
+        run.history = [torch.where(chosen, *pair) for pair in zip(new, old, strict=True)]
+        run.settled = torch.where(chosen, trial.settled.to(chosen.device), run.settled.to(chosen.device))
 
 
 def _compare(x: Tensor, run: Run, other: Tensor, trial: Run) -> None:
