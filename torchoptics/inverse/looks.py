@@ -1,6 +1,8 @@
 """The images of Fourier ptychography, each as the transform of its own window of the object's spectrum."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,6 +14,7 @@ from ..functional.padding import crop, fast_length
 from ..instruments.base import Instrument
 from ..limits import check_array
 from ..pupils.pupil import average_mask
+from ..pupils.zernike import zernike_stack
 from .exposures import ramp
 from .free_pupil import FreeMask, Opening, resampled
 from .least_squares import State
@@ -29,6 +32,8 @@ class Setup(NamedTuple):
         known: The pupil, on a mask that spans it.
         cutoff: Its radius along y and x, in cycles per pixel of the images.
         factor: How much finer the object's grid is than the images, along y and x.
+        sampled: The pupil (L, m, n) at the points y and x with a cell, as the instrument samples it for each
+            image, and the same points moved into the pupil.
     """
 
     tilts: Tensor
@@ -37,6 +42,7 @@ class Setup(NamedTuple):
     factor: tuple[int, ...]
     wavelength: float
     periodic: bool
+    sampled: Callable[[Tensor, Tensor, tuple[float, float]], tuple[Tensor, Tensor, Tensor]]
 
     @classmethod
     def of(cls, instrument: Instrument, images: Tensor) -> "Setup":
@@ -73,7 +79,16 @@ class Setup(NamedTuple):
         known = instrument.pupil_function(129).to(images.device, (images[..., :0] + 0j).dtype)
         if known.ndim > 2:  # A defocus or an aberration for each image.
             known = known.expand(looks, -1, -1)
-        return cls(tilts, known, radii, factor, wavelength, instrument.boundary == "periodic")
+
+        def sampled(y: Tensor, x: Tensor, cell: tuple[float, float]) -> tuple[Tensor, Tensor, Tensor]:
+            optics = instrument.optics(instrument.resolve({}))
+            edge, device = optics.source().edge, optics.v.device
+            dy, dx = (step if edge is None else edge[..., None].clamp(max=step) for step in cell)
+            pupil = optics.pupil(y.to(device), x.to(device), (dy, dx), optics.view_at(grid.offset))
+            field = pupil.field(optics.mean_wavelength(), optics.v.dtype).detach()
+            return field.to(known), pupil.disc.y.detach().to(tilts), pupil.disc.x.detach().to(tilts)
+
+        return cls(tilts, known, radii, factor, wavelength, instrument.boundary == "periodic", sampled)
 
     def posed(self, state: State) -> Tensor:
         """The tilts (..., L, 2) of an array that is moved, turned and stretched, if it is `movable`."""
@@ -93,6 +108,9 @@ class Looks:
 
     Such an LED lies across the pupil's edge. Its image is part bright field and part dark field, which is
     the same as a weaker direct light and an offset.
+
+    Moving the pupil between samples blurs its rim. An `ideal` state has no flaws but its modes, so its LEDs
+    stay in place and its pupil is the instrument's own.
     """
 
     def __init__(
@@ -125,9 +143,20 @@ class Looks:
         self.basis_direct = opening.basis(inside[:, :1], inside[:, 1:], (1e-3, 1e-3))[3:, :, 0].to(like)
         self.plane = torch.linalg.qr(torch.cat([like, torch.ones_like(like[:, :1])], 1))[0]
 
+    @functools.cached_property
+    def _as_given(self) -> tuple[Tensor, Tensor]:
+        """The known pupil (L, m n) and the modes (J, L, m n) on the windows of LEDs that are in place."""
+        place = self.setup.tilts * self.radius
+        rest, cell = (place - place.floor()).double(), self.at[2]
+        y, x = ((k + rest[:, i, None]) * cell[i] for i, k in enumerate(self.orders))
+        known, y, x = self.setup.sampled(y[:, :, None], x[:, None], cell)
+        check_array("The pupils' modes", (len(self.basis), *known.shape), "Use a smaller field of view")
+        basis = zernike_stack(range(1, len(self.basis) + 4), y, x).movedim(-3, 0)[3:]
+        return known.flatten(-2), basis.flatten(-2)
+
     def shift(self, state: State) -> Tensor:
         """Shifts that grow evenly with the tilt are defocus and astigmatism, so only the rest counts."""
-        return state["shift"] - self.plane @ (self.plane.T @ state["shift"])
+        return (state["shift"] - self.plane @ (self.plane.T @ state["shift"])) * (1 - state["ideal"])
 
     def pupils(self, state: State) -> tuple[Tensor, Tensor]:
         """The pupil (..., L, m, n) on each image's window, and the window's places in the flat spectrum."""
@@ -157,6 +186,10 @@ class Looks:
         pupils = pupils.scatter(
             -1, direct, torch.where(own, passing, pupils.gather(-1, direct)[..., 0])[..., None]
         )
+        if (ideal := state["ideal"] > 0).any():
+            known, basis = self._as_given
+            exact = known * torch.exp(1j * torch.tensordot(state["modes"], basis, 1))
+            pupils = torch.where(ideal, exact, pupils)
         rows, columns = ((k - whole[..., i, None]) % self.large[i] for i, k in enumerate(self.orders))
         index = rows[..., None] * self.large[1] + columns[..., None, :]
         return pupils.unflatten(-1, (m, n)), index.flatten(-3)

@@ -27,6 +27,8 @@ _LIGHT = "spectrum gain offset direct"
 _PATCH = 48
 # An LED within this many pupil radii of the rim may be cut by it.
 _RIM = 0.15
+# An array that is moved by this many pupil radii may stand for a tilted object.
+_OFF_CENTRE = 0.1
 _POSE_GAIN, _GOOD = 1.4, 0.3
 _SUSPECTS = "the directions, their order and signs, the pupil's size, and whether the images are amplitudes"
 
@@ -53,7 +55,9 @@ class _Fit:
         return torch.addcmul(self.clear, state["spectrum"], self.step)
 
     def predict(self, state: State) -> Tensor:
-        return expose(self.looks(self.spectrum(state), state), state["gain"], state["offset"] * self.stray)
+        free = 1 - state["ideal"][..., 0]
+        images = self.looks(self.spectrum(state), state)
+        return expose(images, state["gain"] * free, state["offset"] * free * self.stray)
 
     def problem(self, used: Tensor) -> LeastSquares:
         against, batch = amplitude_residual(self.images, used), self.images.shape[:-3]
@@ -82,6 +86,7 @@ def _first_light(setup: Setup, means: Tensor, modes: int) -> tuple[State, Tensor
         "shift": means.new_zeros((*means.shape, 2)),
         "pose": means.new_zeros((*batch, 3, 2)),
         "movable": means.new_zeros((*batch, 1, 1)),
+        "ideal": means.new_zeros((*batch, 1, 1)),
         "modes": means.new_zeros((*batch, max(modes - 3, 0))),
     }
     return state, rim, level[..., None, None], torch.where(inside, 0.05, 1) * share
@@ -123,7 +128,8 @@ def fourier_ptychography(
     """The complex object on the instrument's grid, and the pupil, from images (..., L, h, w).
 
     Each image has its own gain, offset and small shift, and the array of LEDs may be moved, turned and
-    stretched. In a large field, these and the pupil are fitted on a patch.
+    stretched. In a large field, these and the pupil are fitted on a patch. Where the instrument as given,
+    with aberrations alone, predicts held-out pixels better, the result is that fit.
 
     Args:
         instrument: A `Microscope` with `Coherent(direction=)`, or a coherent `Telescope` with `centre=`, of
@@ -169,6 +175,13 @@ def fourier_ptychography(
     if modes > 3 and mask_size is not None:
         state |= {"mask": mask.start(data.batch), "fading": level.new_zeros((*data.batch, 2))}
     state = most.solve(run, state, everything, 30)
+    # The freedom that flawed images need only adds error to those that match the instrument as given.
+    ideal = first | {"ideal": first["ideal"] + 1, "gain": 0 * first["gain"], "offset": 0 * first["offset"]}
+    ideal = most.solve(run.trial(), fit.start(ideal), "spectrum", 12)
+    ideal = state | most.solve(run.trial(), ideal, "spectrum modes", 60)
+    ideal |= {name: 0 * state[name] for name in ("mask", "fading") if name in state}
+    flawed, plain = (_held_out(patch, fit.predict(each), tested) for each in (state, ideal))
+    state = pick([state, ideal], [flawed, plain.where(plain <= _GOOD, math.inf)])
     score = _held_out(patch, fit.predict(state), tested)
     if (score > _GOOD).any():  # With few LEDs, an array that is turned or mirrored still fits passably.
         mirror = setup.tilts.new_tensor([1, -1])
@@ -195,4 +208,9 @@ def fourier_ptychography(
     found["shift"] = fit.looks.shift(state)
     found |= {"gain": (state["gain"] - common).exp(), "offset": state["offset"] * stray * level[..., 0, 0]}
     result = SyntheticResult(field, **found, zernike=zernike, pupil=pupil, tilts=setup.posed(state))
+    run.note(
+        (result.tilts - setup.tilts).mean(-2).norm(dim=-1) > _OFF_CENTRE,
+        "finds the array of LEDs off its centre, which cannot be told from a tilt of the object's phase",
+        "The estimate lacks any such tilt: compare result.tilts with the directions.",
+    )
     return run.finish(result, _SUSPECTS, (score, _GOOD, 0.6))
