@@ -155,9 +155,10 @@ def transport_of_intensity(
             "Give a background, raise regularization, or use multi_plane on planes further apart.",
         )
         # Rays cannot tell planes further apart from a stronger phase, but diffraction can.
-        try_scales(
-            run, data, grid, within, z, score > 0.08, _FURTHER, lambda s: torch.polar(field.abs(), phase / s)
-        )
+        doubtful, size = score > 0.08, field.abs()
+        if equation.damping and doubtful.any():  # A start without its broad phase favours larger distances.
+            phase = _Transport(grid, within, z, 0.0).solve(run.trial(), aligned)[1]
+        try_scales(run, data, grid, within, z, doubtful, _FURTHER, lambda s: torch.polar(size, phase / s))
     run.note((score >= 0) & (len(z) < 3), *TWO_PLANES)
     state["gain"] = state["gain"] + totals[..., 0, 0].log()
     found = run.common(data, fit * totals) | planes.reported(state, level)

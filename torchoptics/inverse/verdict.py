@@ -29,6 +29,19 @@ def unexplained(data: Data, error: Tensor, trivial: Tensor, tested: Tensor | boo
     return torch.where(theirs > chance, (ours.abs() / theirs).sqrt(), 1.0).to(data.values.dtype)
 
 
+def beyond_doubt(data: Data, error: Tensor, trivial: Tensor, tested: Tensor) -> Tensor:
+    """As `unexplained`, but fair to a prediction where the trivial model leaves next to nothing to explain.
+
+    That model's error counts as at least the noise, and as a tenth of its power over all pixels. What it
+    falls short of the noise is forgiven, as a prediction carries the noise of the pixels that it comes from.
+    """
+    held, trivial = data._replace(valid=data.valid & tested), trivial.double()
+    ours, theirs = (shared_with_neighbours(held, each) for each in (error.double(), trivial))
+    clear = torch.maximum(theirs, held.mean(trivial**2) - theirs)
+    ours = (ours.abs() - (clear - theirs)).clamp(min=0)
+    return (ours / clear.maximum(0.1 * data.mean(trivial**2))).sqrt().nan_to_num(1).to(data.values.dtype)
+
+
 def from_the_others(images: Tensor) -> Tensor:
     """The error of the trivial model which says that each image is the mean of the others, rescaled."""
     planes, level = images.shape[-3], images.mean((-2, -1), keepdim=True)
