@@ -7,6 +7,7 @@ import pickle
 import shutil
 import sys
 import tarfile
+from functools import partialmethod
 from pathlib import Path
 
 import numpy as np
@@ -39,7 +40,7 @@ COMMANDS = {
 }
 
 
-def save_and_keep(monitor, step, save=fitting.Monitor.save):
+def save_and_keep(monitor, step, save):
     """Keep the checkpoint that an interruption halfway would leave."""
     save(monitor, step)
     if step == 2:
@@ -64,7 +65,7 @@ def pickle_model(folder):
 
 
 if __name__ == "__main__":
-    fitting.Monitor.save = save_and_keep
+    fitting.Monitor.save = partialmethod(save_and_keep, save=fitting.Monitor.save)
     for number in range(3):
         smooth = ndimage.gaussian_filter(np.random.default_rng(number).normal(size=(32, 36)), 2)
         write_image(f"images/{number}.png", np.where(smooth > 0, 0.9, 0.2))

@@ -39,7 +39,7 @@ def _background(data: Data, contrast: Contrast) -> Tensor:
     return data.values.mean(PLANE) if contrast == "phase" else median(data.values.flatten(-2))
 
 
-class _Fit:
+class _HologramFit:
     """The phase and absorption at a distance `z`, for a hologram whose incident intensity is `level`."""
 
     def __init__(
@@ -147,7 +147,7 @@ class _Rings:
         at_end = (index == 0) | (index == steps - 1)
         return *self._peak(coarse[index], coarse[1] - coarse[0], contrast), at_end
 
-    def focus(self, search: Sequence[float], fit_at: Callable[[Tensor], _Fit]) -> Tensor:
+    def focus(self, search: Sequence[float], fit_at: Callable[[Tensor], _HologramFit]) -> Tensor:
         ends = [number("Each end of search", end, LENGTH) for end in search]
         if len(ends) != 2 or ends[0] >= ends[1]:
             raise ValueError(f"search must be the (nearest, furthest) distance, got {search!r}.")
@@ -193,7 +193,7 @@ def autofocus(
     data = checked(hologram, as_grid(grid).shape, 2, math.inf)
     rings = _Rings(data, grid, wavelength_within(wavelength, medium_index), contrast)
     level = _background(data, contrast)
-    return rings.focus(search, lambda z: _Fit(data, level, grid, wavelength, z, medium_index, "edge"))
+    return rings.focus(search, lambda z: _HologramFit(data, level, grid, wavelength, z, medium_index, "edge"))
 
 
 @torch.no_grad()
@@ -241,8 +241,8 @@ def inline_holography(
     else:
         level = _background(data, contrast)
 
-    def fit_at(z: Tensor) -> _Fit:
-        return _Fit(data, level, grid, wavelength, z, medium_index, boundary)
+    def fit_at(z: Tensor) -> _HologramFit:
+        return _HologramFit(data, level, grid, wavelength, z, medium_index, boundary)
 
     z = rings.focus(search, fit_at) if search is not None else _given(distance, data, rings, run, fit_at)
     fit = fit_at(z)
@@ -273,7 +273,9 @@ def inline_holography(
     return run.finish(result, suspects, (score, 0.5, 0.9))
 
 
-def _given(distance: Any, data: Data, rings: _Rings, run: Run, fit_at: Callable[[Tensor], _Fit]) -> Tensor:
+def _given(
+    distance: Any, data: Data, rings: _Rings, run: Run, fit_at: Callable[[Tensor], _HologramFit]
+) -> Tensor:
     """A hologram can be fitted at any distance, so it takes its rings to suggest another.
 
     A strong object has rings of its own, so a given distance that fits clearly better stands.
