@@ -221,8 +221,9 @@ def angular_spectrum(
         return operator.index(fast_length(max(least, needed)))  # A graph cannot branch with symbolic sizes.
 
     def on(size: Shape) -> Filter:
-        inside, dtype = vacuum / index, field.real.dtype
-        return quadrant(size, both(spacing), inside, dtype, boundary, False, evanescent).filter(z)
+        return plan_angular_spectrum(
+            size, both(spacing), vacuum / index, z, field.real.dtype, boundary=boundary, evanescent=evanescent
+        )
 
     seen = _largest_area(wavelength, medium_index, distance)
     areas = (0.0, math.inf) if seen is None else (seen, seen)

@@ -22,7 +22,7 @@ from .media import Medium
 from .reversal import disc_coverage
 from .split_step import SplitStep
 
-LinearMap = Callable[[Tensor], Tensor]
+Operator = Callable[[Tensor], Tensor]
 
 
 class OptimalApodization(NamedTuple):
@@ -147,7 +147,7 @@ def _focus(v: Values) -> Tensor:
     return phasor(-(y * y + x * x) / (2 * v.plane("wavelength") * v.plane("distance")), torch.float64)
 
 
-def _frozen(v: Values, a: Tensor, b: Tensor, draw: Tensor | None) -> tuple[LinearMap, Tensor]:
+def _frozen(v: Values, a: Tensor, b: Tensor, draw: Tensor | None) -> tuple[Operator, Tensor]:
     """`Gᴴ χ G`, and a first guess."""
     for name, radius in (("pupil_radius", a), ("target_radius", b)):
         if problem := v.in_absorber(name, _host(radius)):
@@ -169,7 +169,7 @@ def _disc_transform(fy: Tensor, fx: Tensor) -> Tensor:
     return bessel_j(1, 2 * math.pi * frequency) / frequency
 
 
-def _paraxial(v: Values, a: Tensor, b: Tensor, blurred: bool) -> tuple[LinearMap, Tensor]:
+def _paraxial(v: Values, a: Tensor, b: Tensor, blurred: bool) -> tuple[Operator, Tensor]:
     """Between two lenses the kernel is a convolution: the target's transform times the coherence."""
     grid, zone = v.owner.grid, v.plane("wavelength") * v.plane("distance")
     size = tuple(2 * n - 1 for n in grid.shape)
